@@ -1,0 +1,1 @@
+"""Activation statistics, and the fit of one layer after another to them."""

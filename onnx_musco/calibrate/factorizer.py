@@ -1,0 +1,108 @@
+"""Carry out a plan: fit each layer's chain, and write the chains into the network."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from onnx_musco.calibrate.sequential import Calibration
+from onnx_musco.calibrate.survey import Survey
+from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.events import advance
+from onnx_musco.factorize.chain import Chain, Choice
+from onnx_musco.factorize.fit import Fit, Request, fit_outputs, fit_weight
+from onnx_musco.factorize.methods import DENSE
+from onnx_musco.factorize.whitening import Whitening
+from onnx_musco.graph.costs import layer_parameters
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.rewrite import with_chains
+from onnx_musco.reference import Reference
+
+Plan = Mapping[str, Choice]
+"""By layer name."""
+
+GENERATED_CAUTION = 10.0
+
+
+@dataclass(frozen=True)
+class Factorizer:
+    """Without a `survey`, it fits weights alone."""
+
+    reference: Reference
+    survey: Survey | None
+    scratch: Path
+
+    def apply(
+        self, network: Network, plan: Plan, checkpoint: Checkpoint
+    ) -> tuple[Network, dict[str, float]]:
+        """The new network, and the relative error of each layer's fit."""
+        everything = find_layers(network)
+        layers = [layer for layer in everything if layer.name in plan]
+        uses = Counter(layer.tie for layer in layers)
+        chains: dict[Layer, Chain] = {}
+        errors: dict[str, float] = {}
+        shared: dict[object, tuple[Chain, float]] = {}
+        with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
+            calibration = self.survey and Calibration(
+                self.reference, network, everything, Path(folder)
+            )
+            work = {layer: layer_parameters(layer, None) ** 1.2 for layer in layers}
+            done, total = 0.0, sum(work.values())
+            for layer in calibration.in_order(layers) if calibration else layers:
+                advance("Fitting layers", done, total)
+                choice = plan[layer.name]
+                if (layer.tie, choice) not in shared:
+                    own = calibration if uses[layer.tie] == 1 else None
+                    shared[layer.tie, choice] = self._recalled(layer, choice, own, checkpoint)
+                chain, errors[layer.name] = shared[layer.tie, choice]
+                chains[layer] = chain if chain.bias is not None else replace(chain, bias=layer.bias)
+                if calibration:
+                    calibration.accept(layer, chains[layer])
+                done += work[layer]
+        advance("Fitting layers", total, total)
+        return with_chains(network, chains), errors
+
+    def _recalled(
+        self, layer: Layer, choice: Choice, calibration: Calibration | None, checkpoint: Checkpoint
+    ) -> tuple[Chain, float]:
+        piece = checkpoint.load(f"fit/{layer.name}")
+        if piece is None:
+            piece = self._fit(layer, choice, calibration)
+            checkpoint.save(f"fit/{layer.name}", piece)
+        elif calibration:
+            calibration.skip(layer)
+        stages = tuple(array for name, array in piece.arrays.items() if name != "bias")
+        return Chain(choice, stages, piece.arrays.get("bias"), layer.form.groups), piece.facts[
+            "error"
+        ]
+
+    def _fit(self, layer: Layer, choice: Choice, calibration: Calibration | None) -> Piece:
+        moments = calibration.moments(layer) if calibration else None
+        chain = layer.chain if layer.chain and layer.chain.choice.method == choice.method else None
+        caution = 1.0 if self.reference.data.kind == "real" else GENERATED_CAUTION
+        fits: list[Fit] = []
+        for group, weight in enumerate(np.split(layer.weight(), layer.form.groups)):
+            request = Request(
+                weight, choice, chain.group(group) if chain else None, self.reference.seed
+            )
+            if self.survey and moments and moments[group].count:
+                sensitivity = None if choice == DENSE else self.survey.sensitivity(layer, group)
+                fits.append(fit_outputs(request, moments[group], sensitivity, caution))
+            else:
+                whitening = (
+                    self.survey.metric(layer, group).whitening if self.survey else Whitening([])
+                )
+                fits.append(fit_weight(request, whitening))
+        stages = zip(*(fit.stages for fit in fits))
+        arrays = {
+            f"stage{i}": np.concatenate(parts, dtype=np.float32) for i, parts in enumerate(stages)
+        }
+        biases = [fit.bias for fit in fits if fit.bias is not None]
+        if biases and layer.takes_bias:
+            arrays["bias"] = np.concatenate(biases, dtype=np.float32)
+        return Piece({"error": float(np.sqrt(np.mean([fit.error**2 for fit in fits])))}, arrays)

@@ -1,0 +1,142 @@
+"""The statistics for each layer in turn: the compressed model's inputs, the original's outputs."""
+
+import itertools
+import math
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.calibrate.rows import output_rows, patch_rows, pick, positions
+from onnx_musco.calibrate.stream import Stream
+from onnx_musco.errors import MuscoError
+from onnx_musco.factorize.chain import Chain
+from onnx_musco.factorize.covariance import PatchMoments, max_rows
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.rewrite import ChainWriter
+from onnx_musco.reference import Reference
+
+ROWS_PER_VALUE = 24
+MIN_ROWS = 32_768
+ROWS_PER_SAMPLE = 128
+MAX_SAMPLES = 4096
+_MAX_DISK_BYTES = 6 * 2**30
+_SUMMED_AT_ONCE = 2**24
+
+
+@dataclass(frozen=True)
+class _Effort:
+    batches: int
+    share: float
+
+
+class Calibration:
+    """Early layers have many positions a sample and few values to estimate, and late layers
+    the reverse. So batches join as they are needed, and large activations stay few."""
+
+    def __init__(
+        self, reference: Reference, student: Network, layers: Sequence[Layer], folder: Path
+    ) -> None:
+        self._reference, self._network, self._tensors = reference, student, reference.tensors
+        original, device = reference.network, reference.device
+        self._teacher = Stream(original, find_layers(original), self._tensors, device, folder)
+        self._student = Stream(student, layers, self._tensors, device, folder)
+        self._writer = ChainWriter(student, layers)
+        self._data = reference.data[:MAX_SAMPLES]
+        self._groups = self._data.groups(reference.batch_size())
+        self._live_bytes = self._teacher.live_bytes() + self._student.live_bytes()
+        self._disk = min(_MAX_DISK_BYTES, shutil.disk_usage(folder).free / 2)
+        self._joined, self._ceiling = 0, len(self._groups)
+
+    def in_order(self, layers: Sequence[Layer]) -> list[Layer]:
+        return sorted(layers, key=lambda layer: self._student.position(layer.result))
+
+    def accept(self, layer: Layer, chain: Chain) -> None:
+        self._student.substitute(layer, self._writer.nodes(layer, chain), self._writer.weights)
+
+    def skip(self, layer: Layer) -> None:
+        """Move as `moments` would, so that a resumed run sees the very same numbers later."""
+        for _ in self._activations(layer, self._effort(layer)):
+            pass
+
+    def moments(self, layer: Layer) -> list[PatchMoments]:
+        """One for each group."""
+        groups = layer.form.groups
+        moments = [PatchMoments(layer.group_shape, layer.takes_bias) for _ in range(groups)]
+        for patches, outputs in self._blocks(layer):
+            if not (np.isfinite(patches.sum()) and np.isfinite(outputs.sum())):
+                raise MuscoError(
+                    f"values at layer {layer.name!r} are not finite; check the data's scale"
+                )
+            parts = zip(np.split(patches, groups, axis=2), np.split(outputs, groups, axis=1))
+            for each, (own_patches, own_outputs) in zip(moments, parts):
+                each.add(own_patches.reshape(len(patches), -1), own_outputs)
+        return moments
+
+    def _blocks(self, layer: Layer) -> Iterator[tuple[Array, Array]]:
+        effort = self._effort(layer)
+        generator = np.random.default_rng(
+            [self._reference.seed, self._student.position(layer.result)]
+        )
+        patches: list[Array] = []
+        outputs: list[Array] = []
+        for source, target in self._activations(layer, effort):
+            total = positions(layer, target.shape)
+            picks = pick(total, math.ceil(total * effort.share), generator)
+            if total:
+                patches.append(patch_rows(layer, source, target.shape, picks))
+                outputs.append(output_rows(layer, target, picks))
+            if sum(part.size for part in (*patches, *outputs)) >= _SUMMED_AT_ONCE:
+                yield np.concatenate(patches), np.concatenate(outputs)
+                patches, outputs = [], []
+        if patches:
+            yield np.concatenate(patches), np.concatenate(outputs)
+
+    def _effort(self, layer: Layer) -> _Effort:
+        width = math.prod(layer.shape[1:])
+        rows = max_rows(width) or max(ROWS_PER_VALUE * width, MIN_ROWS)
+        per_batch = len(self._data) / len(self._groups)
+        each = max(positions(layer, self._tensors[layer.result].shape), 1)
+        wanted = math.ceil(rows / min(each, ROWS_PER_SAMPLE) / per_batch)
+        position = self._student.position(layer.result)
+        needed = max(self._live_bytes[position : position + 2].max(), 1) * per_batch
+        affordable = max(int(self._disk / needed), 1)
+        if affordable < self._joined:
+            # Batches that leave never come back, or time would grow faster than depth.
+            self._ceiling = affordable
+        batches = min(max(wanted, self._joined), affordable, self._ceiling)
+        return _Effort(batches, min(rows / (batches * per_batch * each), 1))
+
+    def _activations(self, layer: Layer, effort: _Effort) -> Iterator[tuple[Array, Array]]:
+        for batch in range(effort.batches, self._joined):
+            self._teacher.forget(batch)
+            self._student.forget(batch)
+        self._teacher.aim(self._teacher.position(layer.result) + 1)
+        self._student.aim(self._student.position(layer.result))
+        shortcuts = self._shortcuts(layer)
+        joining = (
+            batch.feed for batch in self._data.read(self._groups[self._joined : effort.batches])
+        )
+        feeds = itertools.chain([None] * min(self._joined, effort.batches), joining)
+        self._joined = effort.batches
+        for batch, feed in enumerate(feeds):
+            wanted = self._teacher.advance(batch, feed, [layer.result, *shortcuts])
+            got = self._student.advance(batch, feed, [layer.source, *shortcuts])
+            target = wanted[layer.result]
+            for name in shortcuts:
+                if wanted[name].shape == target.shape:
+                    target = target + (wanted[name] - got[name])
+            yield got[layer.source], target
+
+    def _shortcuts(self, layer: Layer) -> list[str]:
+        """What is added to the layer's output and known already. The layer corrects its error."""
+        add = self._network.only_reader(layer.result)
+        if add is None or add.op_type not in ("Add", "Sum"):
+            return []
+        here = self._student.position(layer.result)
+        return [name for name in add.input if 0 <= self._student.position(name) < here]

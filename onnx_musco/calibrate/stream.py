@@ -1,0 +1,144 @@
+"""Carry batches through a network a few nodes at a time, with their activations on disk."""
+
+import math
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from onnx import NodeProto, ValueInfoProto
+
+from onnx_musco.arrays import Array, Feed
+from onnx_musco.graph.costs import Tensors
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network, reads, typed
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.session import Session
+
+
+@dataclass(frozen=True)
+class _Unit:
+    """A layer or another node. It brings along the nodes whose outputs cannot be stored."""
+
+    nodes: tuple[NodeProto, ...]
+    reads: frozenset[str]
+    writes: tuple[str, ...]
+
+
+class Stream:
+    """Units run in order of depth, so a residual block's shortcut is ready before its last layer.
+
+    A position counts the units that have run.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        layers: Sequence[Layer],
+        tensors: Tensors,
+        device: Device,
+        folder: Path,
+    ) -> None:
+        self._network, self._tensors, self._device, self._folder = network, tensors, device, folder
+        self._weights: Mapping[str, Array] = network.weights
+        self._units = _units(network, layers, tensors)
+        self._written = {name: i for i, unit in enumerate(self._units) for name in unit.writes}
+        self._last_read = {name: i for i, unit in enumerate(self._units) for name in unit.reads}
+        for name in self._written.keys() - self._last_read.keys():
+            self._last_read[name] = self._written[name] + 1
+        self._at: dict[int, int] = {}
+        self._stored: dict[int, dict[str, Path]] = {}
+        self._goal = 0
+        self._sessions: dict[int, Session] = {}
+
+    def position(self, tensor: str) -> int:
+        """That of the unit which writes it. Inputs and constants come before all units."""
+        return self._written.get(tensor, -1)
+
+    def live_bytes(self) -> Array:
+        """For each position, what one sample takes on disk."""
+        changes = np.zeros(len(self._units) + 2)
+        for name, last in self._last_read.items():
+            size = math.prod(self._tensors[name].shape) * self._tensors[name].dtype.itemsize
+            changes[self.position(name) + 1] += size
+            changes[last + 1] -= size
+        return np.cumsum(changes)
+
+    def substitute(
+        self, layer: Layer, nodes: Sequence[NodeProto], weights: Mapping[str, Array]
+    ) -> None:
+        position = self.position(layer.result)
+        unit = self._units[position]
+        brought = unit.nodes[: -len(layer.nodes)]
+        self._units[position], self._weights = replace(unit, nodes=(*brought, *nodes)), weights
+
+    def aim(self, position: int) -> None:
+        self._goal = position
+        self._sessions.clear()
+
+    def advance(self, batch: int, feed: Feed | None, wanted: Iterable[str]) -> Feed:
+        """Bring a batch up to the position aimed at. One that is new needs its `feed`."""
+        start, stored = self._at.get(batch, 0), self._stored.setdefault(batch, {})
+        values = dict(feed or {})
+        if any(map(self._is_live, (n for u in self._units[start : self._goal] for n in u.writes))):
+            if start not in self._sessions:
+                self._sessions[start] = Session(self._segment(start), self._device)
+            session = self._sessions[start]
+            held = {name: np.load(path) for name, path in stored.items() if name in session.inputs}
+            values |= session.run(values | held)
+            values |= held
+        for name in [name for name in stored if not self._is_live(name)]:
+            stored.pop(name).unlink()
+        for name in filter(self._is_live, values.keys() - stored.keys()):
+            stored[name] = self._folder / f"{uuid.uuid4().hex}.npy"
+            np.save(stored[name], values[name])
+        self._at[batch] = self._goal
+        return {name: values[name] if name in values else np.load(stored[name]) for name in wanted}
+
+    def forget(self, batch: int) -> None:
+        self._at.pop(batch, None)
+        for path in self._stored.pop(batch, {}).values():
+            path.unlink()
+
+    def _is_live(self, tensor: str) -> bool:
+        return self._last_read.get(tensor, -1) >= self._goal
+
+    def _segment(self, start: int) -> Network:
+        units = self._units[start : self._goal]
+        nodes = tuple({tuple(node.output): node for unit in units for node in unit.nodes}.values())
+        needed = sorted(
+            {name for unit in units for name in unit.reads if self.position(name) < start}
+        )
+        inputs = (
+            typed(n, self._tensors[n].dtype, [None] * len(self._tensors[n].shape)) for n in needed
+        )
+        outputs = (name for unit in units for name in unit.writes if self._is_live(name))
+        weights = {n: self._weights[n] for node in nodes for n in reads(node) if n in self._weights}
+        ends = tuple(ValueInfoProto(name=name) for name in outputs)
+        return Network(self._network.shell, nodes, weights, tuple(inputs), ends).pruned()
+
+
+def _units(network: Network, layers: Sequence[Layer], tensors: Tensors) -> list[_Unit]:
+    layer_at = {index: layer for layer in layers for index in layer.nodes}
+    depths = {value.name: 0 for value in network.inputs if value.name not in network.weights}
+    unstored: dict[str, _Unit] = {}
+    units = []
+    for index, node in enumerate(network.nodes):
+        layer = layer_at.get(index)
+        if layer and index != layer.nodes[-1]:
+            continue
+        nodes = tuple(network.nodes[i] for i in layer.nodes) if layer else (node,)
+        inputs = [layer.source] if layer else reads(node)
+        brought = [unstored[name] for name in inputs if name in unstored]
+        needs = frozenset(name for name in inputs if name in depths).union(
+            *(u.reads for u in brought)
+        )
+        earlier = {tuple(each.output): each for unit in brought for each in unit.nodes}
+        unit = _Unit((*earlier.values(), *nodes), needs, tuple(filter(None, node.output)))
+        if not layer and not (needs and all(name in tensors for name in unit.writes)):
+            unstored |= dict.fromkeys(unit.writes, unit)
+            continue
+        depths |= dict.fromkeys(unit.writes, 1 + max((depths[name] for name in needs), default=0))
+        units.append(unit)
+    return sorted(units, key=lambda unit: depths[unit.writes[0]])

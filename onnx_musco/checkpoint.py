@@ -1,0 +1,111 @@
+"""The results of finished work, kept so that a broken run can go on.
+
+A run is a fixed sequence of pieces. To resume, it starts again and takes each piece that it
+finds here instead of computing it.
+"""
+
+import hashlib
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.errors import InputError
+from onnx_musco.files import atomic_write, read_text, require_writable, write_text
+
+FORMAT_VERSION = 1
+_MANIFEST = "checkpoint.json"
+
+
+@dataclass(frozen=True)
+class Piece:
+    facts: Any = None
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+
+
+class Checkpoint:
+    """Without a folder, it keeps nothing."""
+
+    def __init__(self, folder: Path | None = None, prefix: str = "") -> None:
+        self.folder, self._prefix = folder, prefix
+
+    @staticmethod
+    def open(folder: Path, identity: Mapping[str, Any], resume: bool) -> "Checkpoint":
+        """`identity` is all that the result depends on."""
+        manifest, identity = folder / _MANIFEST, json.loads(json.dumps(identity, default=str))
+        if manifest.exists():
+            if not resume:
+                raise InputError(
+                    f"{folder} holds a checkpoint; add --resume, or use another --workdir"
+                )
+            _require_same_run(manifest, identity)
+            for leftover in folder.glob(".*.partial"):
+                leftover.unlink()
+            return Checkpoint(folder)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot make {folder}: {error.strerror}; use another --workdir"
+            ) from error
+        require_writable(manifest)
+        if any(folder.glob("piece-*.npz")):
+            raise InputError(
+                f"{folder} holds a checkpoint without {_MANIFEST}; use another --workdir"
+            )
+        write_text(
+            manifest, json.dumps({"format_version": FORMAT_VERSION, "run": identity}, indent=1)
+        )
+        return Checkpoint(folder)
+
+    def within(self, name: object) -> "Checkpoint":
+        return Checkpoint(self.folder, f"{self._prefix}{name}/")
+
+    def load(self, name: str) -> Piece | None:
+        path = self._path(name)
+        if path is None or not path.exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                header = json.loads(stored["header"].tobytes())
+                arrays = {key: stored[f"arr_{i}"] for i, key in enumerate(header["arrays"])}
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{path} is damaged; delete it, and that part is done again"
+            ) from error
+        return Piece(header["facts"], arrays)
+
+    def save(self, name: str, piece: Piece) -> None:
+        if path := self._path(name):
+            header = {
+                "name": self._prefix + name,
+                "facts": piece.facts,
+                "arrays": list(piece.arrays),
+            }
+            encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)
+            with atomic_write(path) as file:
+                np.savez(file, *piece.arrays.values(), header=encoded)
+
+    def _path(self, name: str) -> Path | None:
+        digest = hashlib.sha256((self._prefix + name).encode()).hexdigest()[:20]
+        return self.folder and self.folder / f"piece-{digest}.npz"
+
+
+def _require_same_run(manifest: Path, identity: Mapping[str, Any]) -> None:
+    try:
+        stored = json.loads(read_text(manifest))
+        newer, run = stored["format_version"] > FORMAT_VERSION, dict(stored["run"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{manifest} is damaged; use another --workdir") from error
+    if newer:
+        raise InputError(f"a newer onnx-musco wrote {manifest}; upgrade onnx-musco")
+    if changed := [key for key, value in run.items() if identity.get(key) != value]:
+        raise InputError(
+            f"the checkpoint in {manifest.parent} is of a run with another {', '.join(changed)}; "
+            "repeat that run's command, or use another --workdir"
+        )

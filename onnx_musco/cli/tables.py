@@ -1,0 +1,123 @@
+"""Each command's result, for people."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.table import Table
+
+from onnx_musco.cli.terminal import console, printable, say
+from onnx_musco.report import summary
+from onnx_musco.report.model import Report
+from onnx_musco.runtime.timing import Interval
+
+_NAMES_SHOWN = 6
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
+    for heading in headings:
+        table.add_column(printable(heading), overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    console().print(table)
+
+
+def show_report(report: Report) -> None:
+    if rows := [summary.layer_row(layer) for layer in report.layers if layer.method]:
+        _table(summary.LAYER_HEADINGS, rows)
+    for reason, names in summary.left_alone(report).items():
+        more = f", and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
+        say(f"Left alone ({reason}): {', '.join(names[:_NAMES_SHOWN])}{more}")
+    _table(summary.TOTAL_HEADINGS, summary.total_rows(report))
+    for name, fact in summary.facts(report):
+        say(f"{name}: {fact}")
+    for warning in report.warnings:
+        say(f"Note: {warning}")
+    say(f"Wrote {report.output}" if report.output else "No model was written.")
+
+
+def show_inspection(found: Mapping[str, Any]) -> None:
+    def row(layer: Mapping[str, Any]) -> list[str]:
+        chain = (
+            layer["method"]
+            and f"a {layer['method']} chain of {', '.join(map(str, layer['ranks']))}"
+        )
+        return [
+            layer["name"],
+            layer["op_type"],
+            summary.sizes(layer["shape"]),
+            f"{layer['macs_share']:.1%}",
+            "" if layer["time_share"] is None else f"{layer['time_share']:.1%}",
+            ", ".join(map(str, layer["evbmf_ranks"] or ())),
+            chain or layer["reason"] or "",
+        ]
+
+    _table(
+        ("Layer", "Operator", "Shape", "MACs", "Time", "EVBMF rank", "Note"),
+        map(row, found["layers"]),
+    )
+    others = sorted(found["other_time_shares"].items(), key=lambda item: -item[1])[:5]
+    inputs = ", ".join(f"{name} {summary.sizes(shape)}" for name, shape in found["inputs"].items())
+    say(
+        f"{summary.count(found['parameters'])} parameters, {summary.count(found['macs'])} MACs, {found['latency_ms']:.3g} ms on {inputs}"
+    )
+    say(
+        f"Time outside these layers: {', '.join(f'{op} {share:.1%}' for op, share in others) or 'none'}"
+    )
+    say(
+        f"The smallest chains would give {found['best_macs_cut']:.2f}× fewer MACs and a speed-up of "
+        f"{found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well before it."
+    )
+
+
+def show_scores(scored: Mapping[str, Any]) -> None:
+    rows = [
+        (
+            model["path"],
+            summary.with_interval(Interval(**model["value"])),
+            summary.with_interval(Interval(**model["drop"])) if index else "",
+            "" if model["agreement"] is None else f"{model['agreement']:.2f}",
+            f"{model['output_error']:.2%}",
+        )
+        for index, model in enumerate(scored["models"])
+    ]
+    metric = summary.METRIC_NAMES[scored["models"][0]["metric"]]
+    _table(("Model", metric, "Points lost", "Same class", "Output error"), rows)
+    say(f"Scored on: {scored['scored_on']}")
+
+
+def show_timings(timed: Mapping[str, Any]) -> None:
+    rows = [
+        (
+            model["path"],
+            run["threads"],
+            run["batch"],
+            *(f"{model[f'p{level}_ms']:.3f}" for level in (50, 90, 99)),
+            f"{model['samples_per_second']:.1f}",
+            summary.with_interval(Interval(**model["speedup"]), "×"),
+        )
+        for run in timed["runs"]
+        for model in run["models"]
+    ]
+    _table(
+        ("Model", "Threads", "Batch", "p50, ms", "p90, ms", "p99, ms", "Samples/s", "Speed-up"),
+        rows,
+    )
+    for run in (run for run in timed["runs"] if "layers_ms" in run["models"][0]):
+        columns = [
+            m["layers_ms"] | {f"other {op}": ms for op, ms in m["other_ms"].items()}
+            for m in run["models"]
+        ]
+        names = dict.fromkeys(name for column in columns for name in column)
+        _table(
+            (
+                f"ms, threads {run['threads']}, batch {run['batch']}",
+                *(model["path"] for model in run["models"]),
+            ),
+            ([name, *(f"{c[name]:.3f}" if name in c else "" for c in columns)] for name in names),
+        )
+    say(
+        f"provider {timed['provider']}; "
+        + "; ".join(f"{key} {value}" for key, value in timed["machine"].items())
+    )

@@ -1,0 +1,1 @@
+"""The five commands, as the Python API has them."""

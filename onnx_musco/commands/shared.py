@@ -1,0 +1,47 @@
+"""What the commands share."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from onnx import ModelProto
+
+from onnx_musco.errors import InputError
+from onnx_musco.graph.load import ModelLike
+from onnx_musco.options import InputOptions
+from onnx_musco.subject import Subject
+from onnx_musco.events import Progress, listening
+from onnx_musco.report.model import Report
+
+PathLike = str | os.PathLike[str]
+
+
+class Result(NamedTuple):
+    """If nothing could be gained, `model` is the one that was given, and `report.changed` is false."""
+
+    model: ModelProto
+    report: Report
+
+
+@contextmanager
+def running(progress: Progress | None) -> Iterator[tuple[Path, list[str]]]:
+    """A scratch folder, and the list that collects the run's warnings."""
+    with (
+        tempfile.TemporaryDirectory(prefix="onnx-musco-") as scratch,
+        listening(progress) as warnings,
+    ):
+        yield Path(scratch), warnings
+
+
+def paths_among(values: Iterable[object]) -> list[Path]:
+    return [Path(value) for value in values if isinstance(value, str | os.PathLike)]
+
+
+def open_all(models: ModelLike | Sequence[ModelLike], options: InputOptions) -> list[Subject]:
+    listed = [models] if isinstance(models, str | os.PathLike | ModelProto) else list(models)
+    if not listed:
+        raise InputError("no model was given; give one or more")
+    return [Subject.open(model, options) for model in listed]

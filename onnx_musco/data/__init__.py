@@ -1,0 +1,1 @@
+"""Image folders, arrays, labels and generated samples."""

@@ -1,0 +1,15 @@
+"""The errors that the library raises."""
+
+
+class MuscoError(Exception):
+    """A run failed. The message is one line that names the cause."""
+
+
+class InputError(MuscoError):
+    """A bad call, model or data set. The message names the cause and the way out."""
+
+
+def first_line(error: BaseException, limit: int = 300) -> str:
+    """Another library's error, cut to fit inside a one-line message."""
+    text = " ".join(str(error).split()) or type(error).__name__
+    return text if len(text) <= limit else f"{text[:limit]}..."

@@ -1,0 +1,59 @@
+"""Progress and warnings, passed to whoever started the run."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Progress = Callable[[str, float, float], None]
+"""Called with the name of a task, the work done and the work in all."""
+
+logger = logging.getLogger("onnx_musco")
+
+
+@dataclass(frozen=True)
+class _Listener:
+    progress: Progress | None
+    warnings: list[str] = field(default_factory=list)
+
+
+_listener: ContextVar[_Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(progress: Progress | None) -> Iterator[list[str]]:
+    """Send progress to the callback, and collect warnings in the list that is yielded."""
+    listener = _Listener(progress)
+    token = _listener.set(listener)
+    try:
+        yield listener.warnings
+    finally:
+        _listener.reset(token)
+
+
+def warn(message: str) -> None:
+    if listener := _listener.get():
+        if message in listener.warnings:
+            return
+        listener.warnings.append(message)
+    logger.warning(message)
+
+
+def advance(task: str, done: float, total: float) -> None:
+    listener = _listener.get()
+    if listener and listener.progress:
+        listener.progress(task, done, total)
+
+
+def track(items: Iterable[Item], task: str, total: int | None = None) -> Iterator[Item]:
+    if total is None:
+        total = len(items) if isinstance(items, Sized) else 0
+    try:
+        for done, item in enumerate(items):
+            advance(task, min(done, total), total)
+            yield item
+    finally:
+        advance(task, total, total)

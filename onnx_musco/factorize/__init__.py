@@ -1,0 +1,1 @@
+"""Tensor decompositions and their fit to data. Arrays only."""

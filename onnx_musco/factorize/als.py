@@ -1,0 +1,125 @@
+"""Alternating least squares for the CP decomposition of a packed kernel.
+
+TensorLy's `parafac` takes one large product a mode. This solver takes two a sweep however
+many modes there are, works in single precision, and extrapolates between sweeps.
+
+Factors are lists of `(rank, size)` matrices: input channels, each window mode, output channels.
+"""
+
+import functools
+
+import numpy as np
+
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.factorize.linalg import TINY, damped_inverse, dot, left_vectors, unfold
+
+RIDGE = 0.02
+"""The penalty on the terms' squared norms, as a share of the relative squared error.
+
+Without it, terms grow large and cancel, which ruins fine-tuning and quantization.
+"""
+_FIRST_RIDGE = 0.05
+_RIDGE_DECAY = 0.75
+
+
+def khatri_rao(factors: list[Array]) -> Array:
+    """Row-wise Kronecker product, with the first factor's index running fastest."""
+    return functools.reduce(
+        lambda fast, slow: (slow[:, :, None] * fast[:, None, :]).reshape(len(fast), -1), factors
+    )
+
+
+def spectral_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[Array]:
+    """The largest terms of an orthogonal expansion of `tensor`: (out, taps, in)."""
+    outputs, taps, inputs = tensor.shape
+    if len(window) == 1:
+        filters = [left_vectors(unfold(tensor, 1), taps).T]
+    else:
+        cube = tensor.reshape(outputs, *window[::-1], inputs)
+        bases = [
+            left_vectors(unfold(cube, len(window) - mode), size).T
+            for mode, size in enumerate(window)
+        ]
+        filters = [basis[index] for basis, index in zip(bases, np.indices(window))]
+        filters = [rows.reshape(taps, -1) for rows in filters]
+    slices = np.moveaxis(khatri_rao(filters) @ tensor, 1, 0)
+    depth = min(inputs, outputs, rank)
+    right = np.stack([left_vectors(matrix.T, depth).T for matrix in slices])
+    left = right @ slices.transpose(0, 2, 1)
+    order = np.argsort(-np.square(left).sum(axis=2), axis=None, kind="stable")[:rank]
+    tap, term = np.divmod(order, depth)
+    factors = [right[tap, term], *(rows[tap] for rows in filters), left[tap, term]]
+    # An orthogonal expansion is a saddle point; noise lets the sweeps leave it.
+    noise = random_start(tensor, window, rank, seed)
+    return [factor + 0.2 * push for factor, push in zip(factors[:-1], noise)] + factors[-1:]
+
+
+def random_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[Array]:
+    generator = np.random.default_rng(seed)
+    sizes = (tensor.shape[2], *window, len(tensor))
+    return [_unit(generator.standard_normal((rank, size)).astype(tensor.dtype)) for size in sizes]
+
+
+def largest_terms(factors: list[Array], rank: int) -> list[Array]:
+    norms = np.prod([np.linalg.norm(factor, axis=1) for factor in factors], axis=0)
+    keep = np.argsort(-norms, kind="stable")[:rank]
+    return [factor[keep] for factor in factors]
+
+
+def solve(tensor: Array, start: list[Array], sweeps: int) -> tuple[list[Array], float]:
+    """The best factors found for `tensor`: (out, taps, in), and their relative squared error."""
+    norm = np.sqrt(dot(tensor, tensor)) + TINY
+    target = (tensor / float(norm)).reshape(len(tensor), -1)
+    factors = [_unit(factor) for factor in start]
+    ahead = list(factors)
+    grams = [factor @ factor.T for factor in ahead]
+
+    def accept(mode: int, solved: Array, push: float) -> None:
+        previous, factors[mode] = factors[mode], _unit(solved)
+        ahead[mode] = _unit(factors[mode] + push * (factors[mode] - previous))
+        grams[mode] = ahead[mode] @ ahead[mode].T
+
+    best, best_error, last_error = factors, np.inf, np.inf
+    momentum, ridge = 0.3, _FIRST_RIDGE
+    for sweep in range(sweeps):
+        ahead[-1], error = _solve_outputs(target, ahead[:-1], grams[:-1], ridge)
+        if error < best_error:
+            best, best_error = list(ahead), error
+        if error < 1e-11 or sweep == sweeps - 1:
+            break
+        momentum = min(1.1 * momentum, 0.9) if error <= last_error else 0.5 * momentum
+        last_error = error
+        ridge = max(_RIDGE_DECAY * ridge, RIDGE * min(error, 1), 1e-9)
+        push = momentum if sweep else 0.0
+        accept(-1, ahead[-1], push)
+        projected = (ahead[-1] @ target).reshape(-1, *tensor.shape[1:])
+        for mode in reversed(range(len(factors) - 1)):
+            others = [matrix for index, matrix in enumerate(grams) if index != mode]
+            inverse = damped_inverse(functools.reduce(np.multiply, others), ridge)
+            accept(mode, inverse @ _contract(projected, ahead[:-1], mode), push)
+    return [*best[:-1], best[-1] * float(norm)], float(best_error)
+
+
+def _solve_outputs(
+    target: Array, factors: list[Array], grams: list[Array], ridge: float
+) -> tuple[Array, float]:
+    normal = functools.reduce(np.multiply, grams)
+    moments = khatri_rao(factors) @ target.T
+    outputs = damped_inverse(normal, ridge) @ moments
+    return outputs, max(1 - dot(outputs, 2 * moments - normal @ outputs), 0)
+
+
+def _contract(projected: Array, factors: list[Array], mode: int) -> Array:
+    """Contract each term's (taps, in) slice with that term's factors, all but `mode`."""
+    inputs, *window = factors
+    if mode == 0:
+        return (khatri_rao(window)[:, None, :] @ projected)[:, 0]
+    filters = (projected @ inputs[:, :, None])[:, :, 0]
+    others = [np.ones_like(f) if index == mode - 1 else f for index, f in enumerate(window)]
+    cube = (filters * khatri_rao(others)).reshape(len(inputs), *[f.shape[1] for f in window[::-1]])
+    kept = np.moveaxis(cube, len(window) - mode + 1, 1)
+    return kept.reshape(*kept.shape[:2], -1).sum(axis=2)
+
+
+def _unit(factor: Array) -> Array:
+    return factor / (np.linalg.norm(factor, axis=1, keepdims=True) + 1e-20)

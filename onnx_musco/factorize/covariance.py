@@ -1,0 +1,157 @@
+"""The covariance of a layer's input patches, as sums over batches and as an operator."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.factorize.linalg import inverse_cholesky, unfold
+from onnx_musco.factorize.whitening import Root, ridge_for, second_moment
+
+MAX_DENSE_WIDTH = 4608
+"""Wider patches are kept as rows, since their covariance would be larger than they are."""
+MAX_KEPT_VALUES = 2**27
+
+
+class Covariance(Protocol):
+    def times(self, matrix: Array) -> Array:
+        """`matrix @ C`."""
+
+    def divide(self, matrix: Array) -> Array:
+        """`matrix @ inv(C)`."""
+
+
+class _Dense:
+    def __init__(self, matrix: Array, ridge: float) -> None:
+        matrix[np.diag_indices_from(matrix)] += ridge
+        self._matrix = matrix
+        self._factor = inverse_cholesky(matrix)
+
+    def times(self, matrix: Array) -> Array:
+        return matrix @ self._matrix
+
+    def divide(self, matrix: Array) -> Array:
+        return matrix @ self._factor.T @ self._factor
+
+
+class _LowRank:
+    """`rows.T @ rows + ridge * I`, inverted by the Woodbury identity."""
+
+    def __init__(self, rows: Array, ridge: float) -> None:
+        self._rows, self._ridge = rows, ridge
+        self._small = _Dense(rows @ rows.T, ridge)
+
+    def times(self, matrix: Array) -> Array:
+        return matrix @ self._rows.T @ self._rows + self._ridge * matrix
+
+    def divide(self, matrix: Array) -> Array:
+        return (matrix - self._small.divide(matrix @ self._rows.T) @ self._rows) / self._ridge
+
+
+@dataclass(frozen=True, eq=False)
+class WhitePatches:
+    """Roots of the Kronecker factors (channels, then each kernel axis), and what they leave."""
+
+    roots: list[Root | None]
+    covariance: Covariance
+
+
+def max_rows(width: int) -> int | None:
+    """How many patches `PatchMoments` can take, or None if there is no limit."""
+    return None if width <= MAX_DENSE_WIDTH else max(min(MAX_KEPT_VALUES // width, width), 1)
+
+
+class PatchMoments:
+    """Sums over patches, (rows, taps * in) in packed order, and over the outputs wanted."""
+
+    def __init__(self, shape: Shape, centre: bool) -> None:
+        """`shape` is the weight's. Without a bias to absorb them, means must not be removed."""
+        self._patch = shape[:0:-1]
+        self._centre = centre
+        width = math.prod(self._patch)
+        self._kept: list[Array] = []
+        self._square = np.zeros((width, width), np.float32) if max_rows(width) is None else None
+        self._cross = np.zeros((shape[0], width), np.float32)
+        self._shifts = [np.zeros(width, np.float32), np.zeros(shape[0], np.float32)]
+        self._sums = [np.zeros(width), np.zeros(shape[0])]
+        self.count = 0
+
+    def add(self, patches: Array, outputs: Array) -> None:
+        if self._centre:
+            # Sums about a rough mean lose nothing to cancellation in single precision.
+            if not self.count:
+                self._shifts = [patches.mean(axis=0), outputs.mean(axis=0)]
+            patches, outputs = patches - self._shifts[0], outputs - self._shifts[1]
+            self._sums[0] += patches.sum(axis=0)
+            self._sums[1] += outputs.sum(axis=0)
+        self._cross += outputs.T @ patches
+        if self._square is None:
+            self._kept.append(patches)
+        else:
+            self._square += patches.T @ patches
+        self.count += len(patches)
+
+    def means(self) -> tuple[Array, Array]:
+        patches, outputs = self._drifts()
+        return self._shifts[0] + patches, self._shifts[1] + outputs
+
+    def finish(self, weight: Array, caution: float) -> tuple[WhitePatches, Array]:
+        """The whitened covariance, and the covariance of `weight`'s errors with the patches.
+
+        Two ridges stand in for the samples that were not seen: one on the diagonal, and one
+        toward the Kronecker approximation, which has far fewer values to estimate.
+        """
+        patch_drift, output_drift = self._drifts()
+        cross = self._cross / self.count - np.outer(output_drift, patch_drift)
+        diagonal_ridge = caution * (1e-3 + self._patch[-1] / self.count)
+        kronecker_ridge = caution * (1e-3 + KRON * len(patch_drift) / self.count)
+        if self._square is None:
+            rows = np.concatenate(self._kept)
+            self._kept.clear()
+            rows -= patch_drift
+            rows /= math.sqrt(self.count)
+            cross -= weight @ rows.T @ rows
+            return self._whiten_rows(rows, diagonal_ridge, kronecker_ridge), cross
+        square, self._square = self._square, None
+        square /= self.count
+        square -= np.outer(patch_drift, patch_drift)
+        cross -= weight @ square
+        square[np.diag_indices_from(square)] += ridge_for(np.diag(square), diagonal_ridge)
+        return self._whiten_square(square, kronecker_ridge), cross
+
+    def _drifts(self) -> list[Array]:
+        return [(total / self.count).astype(np.float32) for total in self._sums]
+
+    def _whiten_square(self, square: Array, ridge: float) -> WhitePatches:
+        axes = list(range(len(self._patch)))
+        tensor = square.reshape(self._patch * 2)
+        roots: list[Root | None] = []
+        for axis in reversed(axes):
+            if self._patch[axis] == 1 and roots:
+                roots.append(None)
+                continue
+            labels = [*axes, *(len(axes) if other == axis else other for other in axes)]
+            marginal = np.einsum(tensor, labels, [axis, len(axes)]) * self._patch[axis]
+            root = Root.of(marginal / len(square))
+            tensor = root.dual().apply(root.dual().apply(tensor, axis), len(axes) + axis)
+            roots.append(root)
+        if len(square) == self._patch[-1]:
+            ridge = 0.0
+        return WhitePatches(roots, _Dense(tensor.reshape(square.shape), ridge))
+
+    def _whiten_rows(self, rows: Array, diagonal_ridge: float, ridge: float) -> WhitePatches:
+        tensor = rows.reshape(-1, *self._patch)
+        roots: list[Root | None] = []
+        for axis in range(len(self._patch), 0, -1):
+            if tensor.shape[axis] == 1 and roots:
+                roots.append(None)
+                continue
+            marginal = second_moment(unfold(tensor, axis).T) * tensor.shape[axis] / rows.shape[1]
+            roots.append(root := Root.of(marginal, 0.0 if roots else diagonal_ridge))
+            tensor = root.dual().apply(tensor, axis)
+        return WhitePatches(roots, _LowRank(tensor.reshape(rows.shape), ridge))
+
+
+KRON = 2.0

@@ -1,0 +1,85 @@
+"""CP: 1×1, depthwise k×k, 1×1. CP-4 has one depthwise stage for each kernel axis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.factorize import als
+from onnx_musco.factorize.chain import Ranks, Stages, pack, unpack
+from onnx_musco.factorize.linalg import dot
+from onnx_musco.factorize.method import Method, StageLayout
+from onnx_musco.factorize.tucker import Tucker2
+
+# Effort is counted in multiplications, not seconds, so that runs repeat.
+_WORK = 1e11
+_SMALL_SWEEP = 5e5
+_RESTARTS = 4
+
+
+class Cp(Method):
+    def __init__(self, split_axes: bool) -> None:
+        self._split_axes = split_axes
+
+    def layout(self, shape: Shape, ranks: Ranks) -> list[StageLayout]:
+        kernel = shape[2:]
+        axes = tuple(range(len(kernel)))
+        windows = [(axis,) for axis in axes] if self._split_axes else [axes]
+        return [
+            StageLayout.of(ranks[0], shape[1], kernel),
+            *(StageLayout.of(ranks[0], None, kernel, window) for window in windows),
+            StageLayout.of(shape[0], ranks[0], kernel),
+        ]
+
+    def max_ranks(self, shape: Shape) -> Ranks:
+        return (min(shape[:2]) * math.prod(shape[2:]),)
+
+    def decompose(
+        self, weight: Array, ranks: Ranks, start: Stages | None = None, seed: int = 0
+    ) -> list[Array]:
+        (rank,) = ranks
+        small = weight.size * rank < _SMALL_SWEEP
+        tensor = pack(weight).astype(np.float64 if small else np.float32)
+        window = self._window(weight.shape)
+        if start is not None and len(start[0]) >= rank:
+            rows = [pack(stage).reshape(len(stage), -1).astype(tensor.dtype) for stage in start]
+            first = als.largest_terms([*rows[:-1], rows[-1].T], rank)
+        else:
+            first = als.spectral_start(tensor, window, rank, seed)
+        sweeps = int(np.clip(_WORK / (weight.size * rank), 30, 250))
+        factors, error = als.solve(tensor, first, sweeps)
+        # Small problems have poor local minima, and trying again costs little.
+        for attempt in range(1, 1 + _RESTARTS * small):
+            if error > 1e-7:
+                again = als.random_start(tensor, window, rank, seed + attempt)
+                tried = als.solve(tensor, again, sweeps)
+                factors, error = tried if tried[1] < error else (factors, error)
+        factors[-1] = factors[-1].T
+        layout = self.layout(weight.shape, ranks)
+        return [unpack(f, stage.shape).astype(weight.dtype) for f, stage in zip(factors, layout)]
+
+    def errors(self, weight: Array, candidates: Sequence[Ranks]) -> Array:
+        """Short solves at a few ranks, each started from the one above, then interpolation."""
+        tensor = pack(weight)
+        wanted = np.array([rank for (rank,) in candidates])
+        knots = sorted({max(int(wanted.max() * share), 1) for share in (0.7, 0.4, 0.2, 0.07)})
+        factors = als.spectral_start(tensor, self._window(weight.shape), knots[-1], seed=0)
+        measured = [1.0] * (len(knots) + 1)
+        for index, rank in reversed(list(enumerate(knots, start=1))):
+            sweeps = int(np.clip(_WORK / 20 / (weight.size * rank), 8, 25))
+            factors, measured[index] = als.solve(tensor, als.largest_terms(factors, rank), sweeps)
+        logs = np.minimum.accumulate(np.log(np.maximum(measured, 1e-7)))
+        positions = [0, *knots]
+        slope = (logs[-1] - logs[-2]) / (positions[-1] - positions[-2])
+        beyond = slope * np.maximum(wanted - knots[-1], 0)
+        # Against the root of the rank, the log of the error is nearly straight.
+        within = np.interp(np.sqrt(wanted), np.sqrt(positions), logs)
+        return np.exp(within + beyond) * dot(tensor, tensor)
+
+    def unfoldings(self, weight: Array, ranks: Ranks | None) -> list[list[Array]]:
+        spans = ranks and (min(ranks[0], weight.shape[1]), min(ranks[0], len(weight)))
+        return [[matrix for (matrix,) in Tucker2().unfoldings(weight, spans)]]
+
+    def _window(self, shape: Shape) -> Shape:
+        return tuple(math.prod(stage.shape) for stage in self.layout(shape, (1,))[1:-1])

@@ -1,0 +1,105 @@
+"""Fit one group's stages, to its weight alone or to the outputs wanted on real inputs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.factorize.chain import Choice, Stages, balance, compose, pack, unpack
+from onnx_musco.factorize.covariance import PatchMoments
+from onnx_musco.factorize.linalg import TINY, dot, leading_eigenvectors, left_vectors
+from onnx_musco.factorize.methods import DENSE, METHODS
+from onnx_musco.factorize.refine import refine
+from onnx_musco.factorize.whitening import Root, Whitening
+
+_REFINING_WORK = 4e11
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`weight`: (out, in, *kernel). To recompress, `start` holds the stages that make it."""
+
+    weight: Array
+    choice: Choice
+    start: Stages | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`error` is relative, by the measure that was minimized."""
+
+    stages: list[Array]
+    error: float
+    bias: Array | None = None
+
+
+def fit_weight(request: Request, whitening: Whitening) -> Fit:
+    """The chain nearest to the whitened weight. With no roots, this is the paper's fit."""
+    target = whitening.apply(request.weight)
+    scale = float(np.abs(target).max()) or 1.0
+    target = target / scale
+    start = request.start and whitening.apply_to_stages(request.start)
+    method = METHODS[request.choice.method]
+    stages = method.decompose(target, request.choice.ranks, start, request.seed)
+    error = compose(stages) - target
+    relative = dot(error, error) / (dot(target, target) + TINY)
+    return Fit(_restore(stages, scale, whitening), math.sqrt(relative))
+
+
+def fit_outputs(
+    request: Request, moments: PatchMoments, sensitivity: Root | None, caution: float = 1.0
+) -> Fit:
+    """The chain whose outputs are nearest to those in `moments`.
+
+    `sensitivity` weighs the output channels. `caution` scales the pull toward the weight.
+    """
+    weight = request.weight
+    patches, error_cross = moments.finish(_rows(weight), caution)
+    whitening = Whitening([sensitivity, *patches.roots])
+    dual = Whitening([sensitivity, *(root and root.dual() for root in patches.roots)])
+    correction = patches.covariance.divide(_rows(dual.apply(unpack(error_cross, weight.shape))))
+    target = _rows(whitening.apply(weight)) + correction
+    scale = float(np.abs(target).max()) or 1.0
+    target /= scale
+    pull = patches.covariance.times(target)
+
+    method, ranks = METHODS[request.choice.method], request.choice.ranks
+    if request.choice == DENSE:
+        stages = [unpack(target, weight.shape)]
+    elif request.choice.method == "svd":
+        stages = _reduced_rank_regression(target, pull, request)
+    else:
+        start = request.start and whitening.apply_to_stages(request.start)
+        stages = method.decompose(unpack(target, weight.shape), ranks, start, request.seed)
+        steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 10, 150))
+        stages = refine(stages, target, patches.covariance, steps)
+    error = _rows(compose(stages)) - target
+    relative = dot(error, patches.covariance.times(error)) / (dot(target, pull) + TINY)
+
+    stages = _restore(stages, scale, whitening)
+    patch_mean, output_mean = moments.means()
+    bias = output_mean - _rows(compose(stages)) @ patch_mean
+    return Fit(stages, math.sqrt(max(relative, 0)), bias)
+
+
+def _reduced_rank_regression(target: Array, pull: Array, request: Request) -> list[Array]:
+    """The exact optimum: project on the leading directions of the outputs."""
+    shape, (rank,) = request.weight.shape, request.choice.ranks
+    if len(target) <= target.shape[1]:
+        basis = leading_eigenvectors(pull @ target.T, rank)
+    else:
+        span = left_vectors(target, target.shape[1])
+        basis = span @ leading_eigenvectors(span.T @ pull @ (target.T @ span), rank)
+    first, second = METHODS["svd"].layout(shape, (rank,))
+    return [unpack(basis.T @ target, first.shape), unpack(basis, second.shape)]
+
+
+def _restore(stages: Stages, scale: float, whitening: Whitening) -> list[Array]:
+    *inner, last = balance(stages)
+    return whitening.undone().apply_to_stages([*inner, last * scale])
+
+
+def _rows(weight: Array) -> Array:
+    return pack(weight).reshape(len(weight), -1)

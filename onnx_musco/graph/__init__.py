@@ -1,0 +1,1 @@
+"""Load a model, find its layers, write chains, count costs, and save."""

@@ -1,0 +1,95 @@
+"""Parameters and multiply-accumulates (MACs)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from onnx import NodeProto
+
+from onnx_musco.arrays import Shape
+from onnx_musco.factorize.chain import Choice
+from onnx_musco.factorize.methods import DENSE, METHODS
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network, attributes, subgraphs
+
+
+@dataclass(frozen=True)
+class TensorInfo:
+    dtype: np.dtype
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+Tensors = Mapping[str, TensorInfo]
+"""Every tensor of a network, as seen in one run."""
+
+_CONVOLUTION_WEIGHTS = {"Conv": 1, "FusedConv": 1, "ConvInteger": 1, "QLinearConv": 3}
+_PRODUCTS = (
+    "MatMul",
+    "FusedMatMul",
+    "MatMulInteger",
+    "QLinearMatMul",
+    "MatMulNBits",
+    "DynamicQuantizeMatMul",
+    "MatMulIntegerToFloat",
+)
+
+
+def count_parameters(network: Network) -> int:
+    """Floating-point and 8-bit values. Wider integers are shapes and indices."""
+    total = sum(
+        weight.size
+        for weight in network.weights.values()
+        if weight.dtype.kind not in "iubO" or weight.dtype in (np.int8, np.uint8)
+    )
+    inner = (t for node in network.nodes for graph in subgraphs(node) for t in graph.initializer)
+    return total + sum(math.prod(tensor.dims) for tensor in inner)
+
+
+def node_macs(node: NodeProto, tensors: Tensors) -> int:
+    def shape(name: str) -> Shape:
+        return tensors[name].shape
+
+    if not all(name in tensors for name in (*node.input, *node.output) if name):
+        return 0
+    if node.op_type in _CONVOLUTION_WEIGHTS:
+        weight = shape(node.input[_CONVOLUTION_WEIGHTS[node.op_type]])
+        return math.prod(shape(node.output[0])) * math.prod(weight[1:])
+    if node.op_type == "ConvTranspose":
+        return math.prod(shape(node.input[0])) * math.prod(shape(node.input[1])[1:])
+    if node.op_type in (*_PRODUCTS, "Gemm", "FusedGemm", "QGemm"):
+        depth = shape(node.input[0])[-2 if attributes(node).get("transA") else -1]
+        return math.prod(shape(node.output[0])) * depth
+    if node.op_type in ("LSTM", "GRU", "RNN"):
+        steps = math.prod(shape(node.input[0])[:2])
+        return steps * sum(math.prod(shape(name)) for name in node.input[1:3])
+    return 0
+
+
+def count_macs(network: Network, tensors: Tensors) -> int:
+    return sum(node_macs(node, tensors) for node in network.nodes)
+
+
+def layer_parameters(layer: Layer, choice: Choice | None) -> int:
+    """The bias is not counted. A choice of None means dense."""
+    choice = choice or DENSE
+    return layer.form.groups * METHODS[choice.method].parameters(layer.group_shape, choice.ranks)
+
+
+def layer_macs(layer: Layer, choice: Choice | None, tensors: Tensors) -> int:
+    source, result = tensors[layer.source].shape, tensors[layer.result].shape
+    if layer.form.window is None:
+        return math.prod(result) // layer.shape[0] * layer_parameters(layer, choice)
+    choice = choice or DENSE
+    sizes, total = list(source[2:]), 0
+    for stage in METHODS[choice.method].layout(layer.group_shape, choice.ranks):
+        before = math.prod(sizes)
+        for axis in stage.axes:
+            sizes[axis] = result[2 + axis]
+        positions = before if layer.form.window.transposed else math.prod(sizes)
+        total += positions * math.prod(stage.shape)
+    return total * source[0] * layer.form.groups

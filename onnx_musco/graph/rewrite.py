@@ -1,0 +1,106 @@
+"""Write chains into a network in place of its layers."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from onnx import NodeProto, helper
+
+from onnx_musco.arrays import Array
+from onnx_musco.errors import MuscoError
+from onnx_musco.factorize.chain import Chain
+from onnx_musco.factorize.method import StageLayout
+from onnx_musco.factorize.methods import DENSE, METHODS
+from onnx_musco.graph.layer import Form, Layer, swap_channels
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.records import ChainRecord, read_records, with_records
+
+# Products of smaller values are subnormal, which many processors handle very slowly.
+_NEGLIGIBLE = 1e-20
+
+
+def with_chains(network: Network, chains: Mapping[Layer, Chain]) -> Network:
+    """The layers must be this network's. Each keeps the name of its output."""
+    dropped = {index for layer in chains for index in layer.nodes}
+    kept = {index: [node] for index, node in enumerate(network.nodes) if index not in dropped}
+    rest = tuple(node for (node,) in kept.values())
+    needed = replace(network, nodes=rest).readers.keys() | {v.name for v in network.inputs}
+    needed |= set(network.output_names)
+    weights = {name: weight for name, weight in network.weights.items() if name in needed}
+    writer = ChainWriter(replace(network, nodes=rest, weights=weights), chains)
+    records = {record.name: record for record in read_records(network)}
+    for layer, chain in chains.items():
+        kept[layer.nodes[0]] = nodes = writer.nodes(layer, chain)
+        if chain.choice != DENSE:
+            outputs = [node.output[0] for node in nodes[: len(chain.stages)]]
+            method, ranks = chain.choice.method, chain.choice.ranks
+            records[layer.name] = ChainRecord(layer.name, layer.weight_name, method, ranks, outputs)
+    ordered = tuple(node for index in sorted(kept) for node in kept[index])
+    rewritten = replace(network, nodes=ordered, weights=writer.weights)
+    whole = [r for r in records.values() if set(r.outputs) <= rewritten.producers.keys()]
+    return with_records(rewritten, whole)
+
+
+class ChainWriter:
+    """Makes chains' nodes, and adds their weights to those of `rest`."""
+
+    def __init__(self, rest: Network, layers: Iterable[Layer]) -> None:
+        self._names = rest.names(name for layer in layers for name in (layer.result, layer.name))
+        self._gemm_needs_addend = rest.opset < 11
+        self._shared: dict[tuple[int, str, bool], str] = {}
+        self.weights = dict(rest.weights)
+
+    def nodes(self, layer: Layer, chain: Chain) -> list[NodeProto]:
+        form, tensor, nodes = layer.form, layer.source, []
+        layout = METHODS[chain.choice.method].layout(layer.group_shape, chain.choice.ranks)
+        for index, (stage, part) in enumerate(zip(chain.stages, layout)):
+            label = f"{layer.name}/{chain.choice.method}.{index}"
+            node = self._node(layer, stage, part, tensor, label)
+            if index == 0 and form.transposed_input:
+                flag = "transB" if form.weight_on_left else "transA"
+                node.attribute.append(helper.make_attribute(flag, 1))
+            node.name = layer.name if chain.choice == DENSE else self._names.fresh(label)
+            node.output.append(tensor := self._names.fresh(f"{label}/output"))
+            nodes.append(node)
+        if chain.bias is not None:
+            shape = (-1, 1) if form.weight_on_left else (-1,)
+            bias = self._store(f"{layer.name}/bias", chain.bias.reshape(shape), form)
+            if form.op_type == "MatMul":
+                name = self._names.fresh(f"{layer.name}/add")
+                nodes.append(helper.make_node("Add", [tensor, bias], [name], name))
+            else:
+                nodes[-1].input.append(bias)
+        if form.op_type == "Gemm" and self._gemm_needs_addend:
+            for node in (node for node in nodes if len(node.input) == 2):
+                node.input.append(self._store(f"{node.name}/zero", np.zeros(1), form))
+        nodes[-1].output[0] = layer.result
+        return nodes
+
+    def _node(
+        self, layer: Layer, stage: Array, part: StageLayout, tensor: str, label: str
+    ) -> NodeProto:
+        form = layer.form
+        op_type, stored, given = form.op_type, stage, {}
+        if form.window:
+            window = form.window.only(part.axes)
+            groups = len(stage) if part.depthwise else form.groups
+            op_type = "ConvTranspose" if window.transposed else "Conv"
+            stored = swap_channels(stage, groups) if window.transposed else stage
+            given = {"kernel_shape": stage.shape[2:], "group": groups, **window.attributes()}
+        elif not form.weight_on_left:
+            stored = stage.T
+        # Tied layers get the same arrays, and so go on sharing their weights.
+        key = (id(stage), op_type, form.weight_on_left)
+        if key not in self._shared:
+            name = layer.weight_name if stage.shape == layer.shape else f"{label}.weight"
+            self._shared[key] = self._store(name, stored, form)
+        inputs = [tensor, self._shared[key]]
+        return helper.make_node(op_type, inputs[:: -1 if form.weight_on_left else 1], [], **given)
+
+    def _store(self, wanted: str, array: Array, form: Form) -> str:
+        if not np.abs(array).max() <= np.finfo(form.dtype).max:
+            raise MuscoError(f"{wanted} does not fit in {form.dtype}; exclude that layer")
+        name = self._names.fresh(wanted)
+        flushed = np.where(np.abs(array) < _NEGLIGIBLE, 0, array)
+        self.weights[name] = np.ascontiguousarray(flushed, form.dtype)
+        return name

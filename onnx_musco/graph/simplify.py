@@ -1,0 +1,66 @@
+"""Fold constants and fuse batch norm, with onnxsim."""
+
+import logging
+from dataclasses import replace
+
+import onnxsim
+from onnx import ValueInfoProto
+
+from onnx_musco.graph.load import split
+from onnx_musco.graph.network import MAX_INLINE_BYTES, Network
+
+logger = logging.getLogger(__name__)
+
+# Its other passes merge layers, or break the patterns that ONNX Runtime fuses at load time.
+_PASSES = {
+    "eliminate_deadend",
+    "eliminate_identity",
+    "eliminate_nop_dropout",
+    "eliminate_unused_initializer",
+    "extract_constant_to_initializer",
+    "fuse_add_bias_into_conv",
+    "fuse_bn_into_conv",
+    "fuse_mul_into_conv",
+    "fuse_pad_into_conv",
+}
+_MAX_GROWTH = 1.25
+
+
+def simplify(network: Network) -> Network | None:
+    """None if it cannot be done. The caller must still compare outputs."""
+    if network.weight_bytes > MAX_INLINE_BYTES / 2:
+        return None
+    loose = replace(
+        network,
+        inputs=tuple(map(_without_negative_sizes, network.inputs)),
+        outputs=tuple(map(_without_sizes, network.outputs)),
+    )
+    proto = loose.to_proto()
+    try:
+        skipped = sorted(set(onnxsim.onnx_simplifier.C._list_optimizers()) - _PASSES)
+        proto, _ = onnxsim.simplify(proto, skipped_optimizers=skipped, mutable_initializer=True)
+    except Exception as error:  # Its native code raises types of its own.
+        logger.info("not simplified: %s", error)
+        return None
+    simple = split(proto)
+    if simple.weight_bytes > _MAX_GROWTH * network.weight_bytes + 2**16:
+        logger.info("not simplified: folding would make the file larger")
+        return None
+    return replace(network, nodes=simple.nodes, weights=simple.weights)
+
+
+def _without_negative_sizes(value: ValueInfoProto) -> ValueInfoProto:
+    """Otherwise a -1 would be folded into the graph as if it were a size."""
+    copy = ValueInfoProto.FromString(value.SerializeToString())
+    for dim in copy.type.tensor_type.shape.dim:
+        if dim.dim_value <= 0:
+            dim.Clear()
+    return copy
+
+
+def _without_sizes(value: ValueInfoProto) -> ValueInfoProto:
+    """Declared output sizes are often stale."""
+    copy = ValueInfoProto.FromString(value.SerializeToString())
+    for dim in copy.type.tensor_type.shape.dim:
+        dim.Clear()
+    return copy

@@ -1,0 +1,1 @@
+"""Which layers to factorize, by which method, and to which ranks."""

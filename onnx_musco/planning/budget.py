@@ -1,0 +1,148 @@
+"""`--ranks auto`: the plan that loses least within one budget for the whole model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.calibrate.factorizer import Plan
+from onnx_musco.calibrate.survey import Survey
+from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.events import track
+from onnx_musco.factorize.chain import Choice
+from onnx_musco.graph.layer import Layer
+from onnx_musco.planning.costs import Costs, tied_units
+from onnx_musco.planning.damage import damages
+from onnx_musco.ranks.allocate import allocate
+
+# A timing is aimed a little above its target, so that it holds when measured afresh.
+_TIMING_WINDOW = (1.02, 1.055)
+_CORRECTIONS = 6
+
+
+@dataclass(frozen=True)
+class _Menu:
+    """The options of layers that share a weight. The first, None, leaves them as they are."""
+
+    layers: Sequence[Layer]
+    choices: Sequence[Choice | None]
+    savings: Array
+    damages: Array
+
+    def only(self, kept: Sequence[int]) -> "_Menu":
+        choices = [self.choices[index] for index in kept]
+        return _Menu(self.layers, choices, self.savings[kept], self.damages[kept])
+
+    def efficient(self) -> "_Menu":
+        """Without the options that another beats on both counts."""
+        order = np.lexsort((self.damages, -self.savings))
+        best = np.minimum.accumulate(self.damages[order])
+        # Among options that do no harm, the milder ones let the target be met closely.
+        return self.only(sorted(order[self.damages[order] <= best + 1e-9]))
+
+
+def worthwhile(
+    costs: Costs, choices: Mapping[Layer, Sequence[Choice]]
+) -> list[tuple[list[Layer], dict[Choice, float]]]:
+    """Each unit of tied layers with its choices that save anything, and what they save."""
+    result = []
+    for unit in tied_units(list(choices)):
+        savings = {choice: costs.saving(unit, choice) for choice in choices[unit[0]]}
+        if positive := {choice: saving for choice, saving in savings.items() if saving > 0}:
+            result.append((unit, positive))
+    return result
+
+
+def leanest_plan(costs: Costs, choices: Mapping[Layer, Sequence[Choice]]) -> Plan:
+    return {
+        layer.name: max(savings, key=savings.__getitem__)
+        for unit, savings in worthwhile(costs, choices)
+        for layer in unit
+    }
+
+
+class Budget:
+    def __init__(
+        self,
+        costs: Costs,
+        choices: Mapping[Layer, Sequence[Choice]],
+        survey: Survey | None,
+        checkpoint: Checkpoint,
+    ) -> None:
+        self._costs, self._menus = costs, []
+        for unit, savings in track(worthwhile(costs, choices), "Weighing ranks"):
+            listed, name = choices[unit[0]], f"damage/{unit[0].name}"
+            piece = checkpoint.load(name)
+            if piece is None:
+                piece = Piece(None, {"damages": len(unit) * damages(unit[0], listed, survey)})
+                checkpoint.save(name, piece)
+            harm = dict(zip(listed, piece.arrays["damages"]))
+            columns = np.array(
+                [(0, 0), *((saved, harm[choice]) for choice, saved in savings.items())]
+            )
+            self._menus.append(_Menu(unit, [None, *savings], *columns.T))
+        self._efficient = [menu.efficient() for menu in self._menus]
+
+    def damage(self, cut: float) -> float:
+        """The relative squared error that is predicted for this cut."""
+        picks = self._picks(self._efficient, self._saving_for(cut))
+        return float(sum(menu.damages[pick] for menu, pick in zip(self._efficient, picks)))
+
+    def plan(self, cut: float) -> Plan:
+        if self._costs.exact:
+            return self._plan(self._efficient, self._saving_for(cut))
+        aim = cut * float(np.mean(_TIMING_WINDOW))
+        saving, low, high = self._saving_for(aim), 0.0, math.inf
+        tried: list[tuple[float, Plan]] = []
+        for _ in range(_CORRECTIONS):
+            plan = self._plan(self._efficient, saving)
+            measured = self._costs.cut(plan)
+            tried.append((measured, plan))
+            if _TIMING_WINDOW[0] <= measured / cut <= _TIMING_WINDOW[1]:
+                break
+            low, high = (saving, high) if measured < aim else (low, saving)
+            saving += self._saving_for(aim) - self._saving_for(measured)
+            if not low < saving < high:
+                saving = (low + high) / 2
+        return min(tried, key=lambda each: (each[0] < cut, abs(each[0] - aim)))[1]
+
+    def steps(self, final: Plan, count: int) -> list[Plan]:
+        """Plans that come down to `final` by equal factors, and never change a layer's method."""
+        menus = [menu for menu in self._menus if menu.layers[0].name in final]
+        saved = sum(menu.savings[menu.choices.index(final[menu.layers[0].name])] for menu in menus)
+        cut = self._costs.total / max(self._costs.total - saved, 0.01 * self._costs.total)
+        plans = [final]
+        for step in range(count - 1, 0, -1):
+            menus = [
+                menu.only([i for i, choice in enumerate(menu.choices) if _covers(choice, later)])
+                for menu in menus
+                if (later := plans[0].get(menu.layers[0].name))
+            ]
+            plans.insert(0, self._plan(menus, self._saving_for(cut ** (step / count))))
+        return plans
+
+    def _saving_for(self, cut: float) -> float:
+        return self._costs.total * (1 - 1 / cut)
+
+    def _picks(self, menus: Sequence[_Menu], saving: float) -> list[int]:
+        if not menus:
+            return []
+        most = [menu.savings.max() for menu in menus]
+        costs = [top - menu.savings for top, menu in zip(most, menus)]
+        return allocate(costs, [menu.damages for menu in menus], sum(most) - saving)
+
+    def _plan(self, menus: Sequence[_Menu], saving: float) -> Plan:
+        return {
+            layer.name: choice
+            for menu, pick in zip(menus, self._picks(menus, saving))
+            if (choice := menu.choices[pick])
+            for layer in menu.layers
+        }
+
+
+def _covers(choice: Choice | None, later: Choice) -> bool:
+    if choice is None:
+        return True
+    return choice.method == later.method and all(a >= b for a, b in zip(choice.ranks, later.ranks))

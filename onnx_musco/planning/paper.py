@@ -1,0 +1,68 @@
+"""`--ranks evbmf` and `--ranks fixed`: each layer by itself, a step at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from onnx_musco.calibrate.factorizer import Plan
+from onnx_musco.factorize.chain import Choice, Ranks
+from onnx_musco.factorize.methods import METHODS
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network
+from onnx_musco.options import Options
+from onnx_musco.planning.candidates import method_for
+from onnx_musco.planning.costs import Costs, tied_units
+from onnx_musco.ranks.rules import aligned, fixed_rate_ranks, weakened_ranks
+
+DEFAULT_RATE = 1.4
+DEFAULT_WEAKENING = 0.7
+
+
+def rule_method(options: Options) -> str:
+    if options.method != "auto":
+        return options.method
+    return "tucker2" if options.rank_rule() == "evbmf" else "cp3"
+
+
+class RankRule:
+    """Ranks are carried from step to step before rounding, so alignment cannot stall them,
+    and a layer whose chain would not pay yet still gets its turn later."""
+
+    def __init__(self, options: Options, layers: Sequence[Layer], costs: Costs) -> None:
+        self._options, self._costs = options, costs
+        self._units = tied_units(layers)
+        self._ranks = {
+            unit[0].name: unit[0].choice and unit[0].choice.ranks for unit in self._units
+        }
+
+    def next_plan(self, network: Network) -> Plan | None:
+        """The chains that the network should have after the next step, or None if ranks have settled."""
+        layers = {layer.name: layer for layer in find_layers(network)}
+        before, plan = dict(self._ranks), {}
+        for unit in self._units:
+            layer = layers[unit[0].name]
+            method = method_for(layer, rule_method(self._options))
+            self._ranks[layer.name] = ranks = self._step(layer, method)
+            limits = (
+                layer.choice.ranks if layer.choice else METHODS[method].max_ranks(layer.group_shape)
+            )
+            choice = Choice(method, aligned(ranks, self._options.align, limits))
+            saved = self._costs.saving(unit, layer.choice) if layer.choice else 0
+            if self._costs.saving(unit, choice) > saved:
+                plan |= {each.name: choice for each in unit}
+        return plan if plan or self._ranks != before else None
+
+    def _step(self, layer: Layer, method: str) -> Ranks:
+        carried = self._ranks[layer.name]
+        if self._options.rank_rule() == "fixed":
+            return fixed_rate_ranks(
+                layer.group_shape, method, carried, self._options.rate or DEFAULT_RATE
+            )
+        present, weaken = (
+            layer.choice and layer.choice.ranks,
+            self._options.weaken or DEFAULT_WEAKENING,
+        )
+        weights = np.split(layer.weight(), layer.form.groups)
+        by_group = [weakened_ranks(weight, method, present, carried, weaken) for weight in weights]
+        return tuple(map(max, zip(*by_group)))

@@ -1,0 +1,71 @@
+"""Find the strongest cut within a limit, in few trials, since each is a whole fit."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+_TRIALS = 6
+_CLOSE_ENOUGH = 1.03
+_FIRST_CUT = 1.5
+_HARMLESS_DAMAGE = 1e-4
+_LONGEST_STRIDE = 1.7
+
+
+class CutSearch:
+    """The predicted damage gives the curve its shape, and trials give it its scale.
+
+    A trial's load is how much of the limit it used. A search that is not `thorough` ends with
+    the first trial within the limit.
+    """
+
+    def __init__(
+        self, damage: Callable[[float], float], ceiling: float, from_ceiling: bool, thorough: bool
+    ) -> None:
+        self._damage, self._ceiling = damage, ceiling
+        self._from_ceiling, self._thorough = from_ceiling, thorough
+        self._within, self._beyond = (1.0, 0.0), (math.inf, math.inf)
+        self._trials = 0
+
+    def record(self, cut: float, load: float) -> None:
+        self._trials += 1
+        if load <= 1:
+            self._within = cut, load
+        else:
+            self._beyond = cut, load
+
+    def time_share(self) -> float:
+        """The part of the remaining training time for the next trial."""
+        likely_last = self._from_ceiling and not (self._trials and self._thorough)
+        return 0.5 if likely_last else 1 / (_TRIALS - self._trials)
+
+    def next_cut(self) -> float | None:
+        if not self._trials:
+            harmless = self._cut_at(math.sqrt(_HARMLESS_DAMAGE), 1.0, self._ceiling)
+            return (
+                self._ceiling
+                if self._from_ceiling
+                else min(max(_FIRST_CUT, harmless), self._ceiling)
+            )
+        (low, low_load), (high, high_load) = self._within, self._beyond
+        found = low > 1 and (not self._thorough or low_load > 0.9 or low == self._ceiling)
+        if found or self._trials == _TRIALS or high < _CLOSE_ENOUGH * low:
+            return None
+        aim = 0.95 if self._thorough else 0.9
+        low_error = math.sqrt(self._damage(low))
+        if high == math.inf:
+            top = min(low * _LONGEST_STRIDE, self._ceiling)
+            cut = self._cut_at(low_error * aim / low_load, low, top) if low_load > 0.1 else top
+            return min(max(cut, _CLOSE_ENOUGH * low), top)
+        part = (aim - low_load) / (high_load - low_load)
+        error = low_error + part * (math.sqrt(self._damage(high)) - low_error)
+        span = high / low
+        return float(np.clip(self._cut_at(error, low, high), low * span**0.15, low * span**0.9))
+
+    def _cut_at(self, error: float, low: float, high: float) -> float:
+        if self._damage(high) <= error**2:
+            return high
+        for _ in range(10):
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if self._damage(middle) <= error**2 else (low, middle)
+        return low

@@ -1,0 +1,1 @@
+"""Rank rules, and the sharing of one budget among layers. Arrays only."""

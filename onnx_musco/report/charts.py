@@ -1,0 +1,68 @@
+"""Small charts as inline SVG."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+_WIDTH, _HEIGHT = 480, 280
+_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 460, 18, 232
+
+
+@dataclass(frozen=True)
+class Point:
+    x: float
+    y: float
+    label: str = ""
+    y_range: tuple[float, float] | None = None
+
+
+def _ticks(values: Sequence[float]) -> list[float]:
+    low, high = min(values), max(values)
+    span = (high - low) or abs(high) or 1.0
+    power = 10 ** math.floor(math.log10(span / 4))
+    step = next(size * power for size in (1, 2, 5, 10, 20) if span / (size * power) <= 5)
+    first = math.floor(low / step)
+    return [index * step for index in range(first, max(math.ceil(high / step), first + 1) + 1)]
+
+
+def line_chart(lines: Sequence[Sequence[Point]], x_title: str, y_title: str) -> str:
+    points = [point for line in lines for point in line]
+    xs = _ticks([point.x for point in points])
+    ys = _ticks([y for point in points for y in (point.y, *(point.y_range or ()))])
+
+    def across(x: float) -> str:
+        return f"{_LEFT + (x - xs[0]) / (xs[-1] - xs[0]) * (_RIGHT - _LEFT):.1f}"
+
+    def down(y: float) -> str:
+        return f"{_BOTTOM - (y - ys[0]) / (ys[-1] - ys[0]) * (_BOTTOM - _TOP):.1f}"
+
+    parts = [
+        f'<text x="{across(x)}" y="{_BOTTOM + 18}" text-anchor="middle">{x:.4g}</text>' for x in xs
+    ]
+    for y in ys:
+        parts.append(f'<path class="grid" d="M{_LEFT} {down(y)}H{_RIGHT}"/>')
+        parts.append(f'<text x="{_LEFT - 8}" y="{down(y)}" dy="4" text-anchor="end">{y:.4g}</text>')
+    for line in lines:
+        parts.append(f'<polyline points="{" ".join(f"{across(p.x)},{down(p.y)}" for p in line)}"/>')
+    for point in points:
+        x, y = across(point.x), down(point.y)
+        if point.y_range:
+            low, high = map(down, point.y_range)
+            parts.append(f'<path class="range" d="M{x} {low}V{high}"/>')
+        parts.append(f'<circle cx="{x}" cy="{y}" r="3.5"/>')
+        side = 'dx="-7" text-anchor="end"' if float(x) > _RIGHT - 60 else 'dx="7"'
+        parts.append(f'<text x="{x}" y="{y}" dy="-6" {side}>{escape(point.label)}</text>')
+    parts.append(
+        f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_HEIGHT - 8}" text-anchor="middle">{escape(x_title)}</text>'
+    )
+    turned = f'transform="translate(13 {(_TOP + _BOTTOM) / 2}) rotate(-90)"'
+    parts.append(f'<text {turned} text-anchor="middle">{escape(y_title)}</text>')
+    label = escape(f"{y_title} against {x_title}")
+    return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{label}">{"".join(parts)}</svg>'
+
+
+def paired_bar(before: float, after: float, largest: float) -> str:
+    old, new = (100 * value / (largest or 1) for value in (before, after))
+    bars = f'<rect class="before" width="{old:.1f}" height="5"/><rect y="6" width="{new:.1f}" height="5"/>'
+    return f'<svg class="bar" viewBox="0 0 100 11" aria-hidden="true">{bars}</svg>'

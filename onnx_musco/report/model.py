@@ -1,0 +1,92 @@
+"""The report. Its JSON is these fields, under their own names."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from onnx_musco.runtime.scoring import Score
+from onnx_musco.runtime.timing import Interval
+from onnx_musco.train.tuner import Training
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Step:
+    """A model that the run made and measured, whether it was kept or not."""
+
+    macs_cut: float
+    params_cut: float
+    speedup: float
+    score: Score
+    training: list[Training]
+
+    def cut(self, measure: str) -> float:
+        return {"macs": self.macs_cut, "params": self.params_cut, "latency": self.speedup}[measure]
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> "Step":
+        intervals = {key: Interval(**stored["score"][key]) for key in ("value", "drop")}
+        score = Score(**{**stored["score"], **intervals})
+        return Step(
+            **{**stored, "score": score, "training": [Training(**t) for t in stored["training"]]}
+        )
+
+
+@dataclass(frozen=True)
+class Totals:
+    parameters: int
+    file_bytes: int
+    macs: int
+    latency_ms: float
+    score: Score
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """A layer has either a `method` or a `reason`. Pairs are before and after."""
+
+    name: str
+    op_type: str
+    macs: tuple[int, int]
+    shape: list[int] | None = None
+    method: str | None = None
+    ranks: list[int] | None = None
+    refitted: bool = False
+    reason: str | None = None
+    error: float | None = None
+    parameters: tuple[int, int] | None = None
+    latency_ms: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a run did. Where `changed` is false, the model is the one that was given."""
+
+    format_version: int
+    version: str
+    command: str
+    model: str
+    output: str | None
+    changed: bool
+    goal_met: bool
+    stop: str
+    fitted_on: str
+    scored_on: str
+    deployment: dict[str, Any]
+    machine: dict[str, str]
+    before: Totals
+    after: Totals
+    speedup: Interval
+    layers: list[LayerReport]
+    steps: list[Step]
+    warnings: list[str]
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        stored: dict[str, Any] = json.loads(self.to_json())
+        return stored
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=2)

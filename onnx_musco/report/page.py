@@ -1,0 +1,115 @@
+"""The report as one HTML page that needs no network."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from onnx_musco.report import summary
+from onnx_musco.report.charts import Point, line_chart, paired_bar
+from onnx_musco.report.model import Report
+from onnx_musco.runtime.scoring import Score
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d2733; background: #fff;
+       max-width: 1000px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.5em; margin-bottom: .2em } h2 { font-size: 1.1em; margin: 1.6em 0 .4em }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .25em .8em .25em 0; border-bottom: 1px solid #e2e7ed }
+.layers td + td { white-space: nowrap }
+pre, .warning { padding: .6em .9em; border-radius: 6px; white-space: pre-wrap; background: #f2f5f8 }
+.warning { background: #fff3d6 } .charts { display: flex; flex-wrap: wrap; gap: 0 2em }
+.charts section { flex: 0 1 480px } svg { fill: #1668b8 } svg text { font-size: 12px; fill: #4a5866 }
+polyline, .range { fill: none; stroke: #1668b8; stroke-width: 1.5 } .range { opacity: .35 }
+.grid { stroke: #e2e7ed } .bar { width: 110px } .before { fill: #b3bec9 }
+"""
+
+
+def render(report: Report) -> str:
+    title = escape(f"onnx-musco: {report.model}")
+    verdict = "The goal was met." if report.goal_met else "The goal was not met."
+    body = [
+        f"<h1>{title}</h1><p>{verdict} Brackets hold 95% intervals.</p>",
+        *(f'<p class="warning">{escape(warning)}</p>' for warning in report.warnings),
+        _section(
+            "Before and after",
+            _table(summary.TOTAL_HEADINGS, map(_cells, summary.total_rows(report))),
+        ),
+        f'<div class="charts">{_steps(report)}{_training(report)}</div>',
+        _layers(report),
+        _left_alone(report),
+        _section(
+            "The run", _table((), map(_cells, [*summary.facts(report), *report.machine.items()]))
+        ),
+        _section("To repeat it", f"<pre>{escape(report.command)}</pre>"),
+    ]
+    policy = "default-src 'none'; style-src 'unsafe-inline'"
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>{''.join(body)}</body></html>\n"
+    )
+
+
+def _section(title: str, content: str) -> str:
+    return f"<section><h2>{title}</h2>{content}</section>"
+
+
+def _cells(row: Iterable[str]) -> list[str]:
+    return [escape(cell) for cell in row]
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") -> str:
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
+    return f'<table class="{kind}"><tr>{head}</tr>{body}</table>'
+
+
+def _steps(report: Report) -> str:
+    def point(speedup: float, score: Score, label: str) -> Point:
+        return Point(speedup, score.value.value, label, (score.value.low, score.value.high))
+
+    points = [point(1.0, report.before.score, "original")]
+    for number, step in enumerate(report.steps, start=1):
+        kept = report.changed and step.score == report.after.score
+        points.append(
+            point(step.speedup, step.score, f"{number}, the result" if kept else str(number))
+        )
+    metric = summary.METRIC_NAMES[report.after.score.metric]
+    return _section(
+        "Score and speed of each step",
+        line_chart([sorted(points, key=lambda p: p.x)], "Speed-up", metric),
+    )
+
+
+def _training(report: Report) -> str:
+    lines, done = [], 0
+    for training in (each for step in report.steps for each in step.training):
+        lines.append([Point(done + step, loss) for step, loss in training.curve])
+        done += training.steps
+    if not any(lines):
+        return _section("Fine-tuning", "<p>None was done.</p>")
+    return _section("Fine-tuning", line_chart(lines, "Training steps", "Held-out loss"))
+
+
+def _layers(report: Report) -> str:
+    layers = [layer for layer in report.layers if layer.method]
+    slowest = max((ms for layer in layers for ms in layer.latency_ms or ()), default=0)
+    rows = [
+        [
+            *_cells(summary.layer_row(layer)),
+            paired_bar(*layer.latency_ms, slowest) if layer.latency_ms else "",
+        ]
+        for layer in layers
+    ]
+    return (
+        _section("Factorized layers", _table((*summary.LAYER_HEADINGS, ""), rows, "layers"))
+        if rows
+        else ""
+    )
+
+
+def _left_alone(report: Report) -> str:
+    rows = [
+        _cells((reason, ", ".join(names))) for reason, names in summary.left_alone(report).items()
+    ]
+    return _section("Layers left alone", _table(("Reason", "Layers"), rows)) if rows else ""

@@ -1,0 +1,50 @@
+"""Learn each tensor's type and shape by running the graph, which works for any operator."""
+
+from dataclasses import replace
+
+import numpy as np
+from onnx import TensorProto, helper
+
+from onnx_musco.arrays import Feed
+from onnx_musco.graph.costs import TensorInfo, Tensors
+from onnx_musco.graph.network import Network, typed
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.session import Session
+
+
+def probe(network: Network, feed: Feed) -> Tensors:
+    """Sequences, maps and optionals are left out."""
+    # As inputs, the large weights need not be serialized.
+    large = {n: w for n, w in network.constants.items() if w.size > 4096 and w.dtype.kind == "f"}
+    light = replace(
+        network,
+        weights={name: weight for name, weight in network.weights.items() if name not in large},
+        inputs=(*network.inputs, *(typed(n, w.dtype, w.shape) for n, w in large.items())),
+    )
+    described = Session(light.computing(network.producers), Device(), optimize=False).inner
+    dtypes = {
+        value.name: helper.tensor_dtype_to_np_dtype(
+            TensorProto.DataType.Value(value.type[7:-1].upper())
+        )
+        for value in described.get_outputs()
+        if value.type.startswith("tensor(")
+    }
+    names = network.names()
+    shapes = {name: names.fresh(f"{name}/shape") for name in dtypes}
+    # Next to its tensor, so that the tensor can be freed.
+    nodes = [
+        each
+        for node in light.nodes
+        for each in (
+            node,
+            *(helper.make_node("Shape", [n], [shapes[n]]) for n in node.output if n in shapes),
+        )
+    ]
+    measuring = replace(light, nodes=tuple(nodes)).computing(shapes.values())
+    found = Session(measuring, Device(), optimize=False).run({**large, **feed}) if shapes else {}
+    tensors = {
+        name: TensorInfo(np.dtype(dtype), tuple(found[shapes[name]].tolist()))
+        for name, dtype in dtypes.items()
+    }
+    given = {**network.weights, **feed}
+    return tensors | {name: TensorInfo(array.dtype, array.shape) for name, array in given.items()}

@@ -1,0 +1,76 @@
+"""Where a model runs."""
+
+import os
+from dataclasses import dataclass
+
+import onnxruntime
+
+from onnx_musco.errors import InputError
+
+CPU = "CPUExecutionProvider"
+CUDA = "CUDAExecutionProvider"
+TENSORRT = "TensorrtExecutionProvider"
+OPENVINO = "openvino"
+_SWAP = "pip uninstall onnxruntime && pip install 'onnxruntime-gpu[cuda,cudnn]'"
+_INSTALL = {
+    CUDA: f"on a machine with an NVIDIA driver, run `{_SWAP}`",
+    TENSORRT: f"run `{_SWAP}` and put TensorRT's libraries on the library path",
+}
+
+
+def all_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Device:
+    """`provider` is ONNX Runtime's full name, or `openvino` for that package."""
+
+    provider: str = CPU
+    threads: int = all_cores()
+
+    @staticmethod
+    def named(name: str, threads: int | None = None) -> "Device":
+        return Device(_resolve(name), threads or all_cores())
+
+    @property
+    def label(self) -> str:
+        return _short(self.provider)
+
+    @property
+    def memory(self) -> str:
+        return "cuda" if self.provider in (CUDA, TENSORRT) else "cpu"
+
+    @property
+    def providers(self) -> list[str]:
+        """In order of preference: each takes the nodes that those before it cannot run."""
+        middle = [CUDA] if self.provider == TENSORRT else []
+        return list(dict.fromkeys([self.provider, *middle, CPU]))
+
+    def for_work(self) -> "Device":
+        """Fitting and training open many short-lived graphs, which compilers are too slow for."""
+        return Device({TENSORRT: CUDA, OPENVINO: CPU}.get(self.provider, self.provider))
+
+    def unusable(self, cause: str) -> InputError:
+        step = _INSTALL.get(self.provider, "install a build of onnxruntime that has it")
+        return InputError(f"provider {self.label} {cause}; {step}, or use --provider cpu")
+
+
+def _short(provider: str) -> str:
+    return provider.removesuffix("ExecutionProvider").lower()
+
+
+def _resolve(name: str) -> str:
+    if name.lower() == OPENVINO:
+        return OPENVINO
+    known = {_short(provider): provider for provider in onnxruntime.get_all_providers()}
+    available = onnxruntime.get_available_providers()
+    provider = known.get(name.lower().removesuffix("executionprovider"))
+    if provider is None:
+        choices = ", ".join([*map(_short, available), OPENVINO])
+        raise InputError(f"unknown provider {name!r}; choose from {choices}")
+    if provider not in available:
+        raise Device(provider).unusable("is not in this build of onnxruntime")
+    return provider

@@ -1,0 +1,117 @@
+"""ONNX Runtime sessions that run where they were asked to."""
+
+import contextlib
+import io
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnxruntime
+from onnxruntime import GraphOptimizationLevel, OrtValue
+
+from onnx_musco.arrays import Array, Feed
+from onnx_musco.errors import MuscoError, first_line
+from onnx_musco.graph.network import Network
+from onnx_musco.runtime.providers import CPU, Device
+
+Model = Network | Path
+_MAX_BYTES_IN_MEMORY = 2**28
+
+
+class RuntimeFailure(MuscoError):
+    """The runtime could not load or run a graph."""
+
+
+@contextlib.contextmanager
+def runtime_errors() -> Iterator[None]:
+    try:
+        yield
+    except (MuscoError, OSError, MemoryError):
+        raise
+    except Exception as error:  # The runtimes' error types share no base.
+        raise RuntimeFailure(first_line(error)) from error
+
+
+@contextlib.contextmanager
+def loadable(model: Model) -> Iterator[bytes | str]:
+    if isinstance(model, Path):
+        yield str(model)
+    elif model.weight_bytes <= _MAX_BYTES_IN_MEMORY:
+        yield model.to_proto().SerializeToString()
+    else:
+        with tempfile.TemporaryDirectory(
+            prefix="onnx-musco-", ignore_cleanup_errors=True
+        ) as folder:
+            yield str(model.write(Path(folder) / "model.onnx", external=True)[-1])
+
+
+class Session:
+    def __init__(
+        self, model: Model, device: Device, optimize: bool = True, trace: Path | None = None
+    ) -> None:
+        """With `trace`, ONNX Runtime writes a profile under that prefix."""
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = device.threads
+        options.log_severity_level = 4
+        # Threads spin within a run, as by default, but leave the cores free after it.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        if not optimize:
+            options.graph_optimization_level = GraphOptimizationLevel.ORT_DISABLE_ALL
+        if trace:
+            options.enable_profiling, options.profile_file_prefix = True, str(trace)
+        # The Python wrapper prints when it falls back to the CPU.
+        with runtime_errors(), loadable(model) as source, contextlib.redirect_stdout(io.StringIO()):
+            if device.memory == "cuda" and hasattr(onnxruntime, "preload_dlls"):
+                onnxruntime.preload_dlls()
+            self.inner = onnxruntime.InferenceSession(source, options, providers=device.providers)
+        if device.provider != CPU and device.provider not in self.inner.get_providers():
+            raise device.unusable("did not start, and the model would have run on the CPU")
+        self.inner.disable_fallback()
+        self._memory = device.memory
+        self.inputs = {value.name for value in self.inner.get_inputs()}
+        self.inputs |= {value.name for value in self.inner.get_overridable_initializers()}
+        self.outputs: list[str] = [value.name for value in self.inner.get_outputs()]
+
+    def run(self, feed: Mapping[str, Any]) -> dict[str, Any]:
+        """Entries of `feed` that the model does not take are ignored."""
+        with runtime_errors():
+            return dict(zip(self.outputs, self.inner.run(self.outputs, self._taken(feed))))
+
+    def run_on_device(self, feed: Mapping[str, OrtValue]) -> dict[str, OrtValue]:
+        """As `run`, with nothing copied to or from the device."""
+        with runtime_errors():
+            binding = self._bind(feed)
+            self.inner.run_with_iobinding(binding)
+            binding.synchronize_outputs()
+            # The outputs keep the binding alive; it must not keep the step before alive too.
+            binding.clear_binding_inputs()
+            return dict(zip(self.outputs, binding.get_outputs()))
+
+    def repeater(self, feed: Feed) -> Callable[[], object]:
+        """A call that runs the model once, and returns when the device has finished."""
+        taken = self._taken(feed)
+        if self._memory == "cpu":
+            return lambda: self.inner.run(None, taken)
+        return self.bound_repeater(taken)
+
+    def bound_repeater(self, feed: Feed) -> Callable[[], object]:
+        values = {name: to_device(array, self._memory) for name, array in feed.items()}
+        return lambda: self.run_on_device(values)
+
+    def _taken(self, feed: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in feed.items() if name in self.inputs}
+
+    def _bind(self, feed: Mapping[str, OrtValue]) -> Any:
+        binding = self.inner.io_binding()
+        for name, value in self._taken(feed).items():
+            binding.bind_ortvalue_input(name, value)
+        for name in self.outputs:
+            binding.bind_output(name, self._memory)
+        binding.synchronize_inputs()
+        return binding
+
+
+def to_device(array: Array, memory: str) -> OrtValue:
+    return OrtValue.ortvalue_from_numpy(np.asarray(array, order="C"), memory, 0)

@@ -1,0 +1,1 @@
+"""Gradient graphs, losses, the optimizer and the back ends."""

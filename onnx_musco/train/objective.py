@@ -1,0 +1,142 @@
+"""The distillation loss: which tensors are compared with the original's, and how."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_musco.arrays import Array, Feed
+from onnx_musco.data.dataset import NO_LABEL, Batch
+from onnx_musco.graph.costs import Tensors
+from onnx_musco.graph.network import Network, reads
+from onnx_musco.runtime.scoring import looks_like_classifier
+from onnx_musco.train.builder import Builder
+from onnx_musco.train.flow import Flow
+from onnx_musco.train.trainable import widened
+
+FEATURE_MAPS = 4
+FEATURE_WEIGHT = 1.0
+RANKING_WEIGHT = 1.0
+TEMPERATURE = 1.0
+_LABELS = "distil/labels"
+
+
+@dataclass(frozen=True)
+class Term:
+    """The squared error on one tensor, relative to the variance of the original's."""
+
+    tensor: str
+    weight: float
+    variance: float = 1.0
+
+    @property
+    def target(self) -> str:
+        return f"distil/{self.tensor}"
+
+
+@dataclass(frozen=True)
+class Objective:
+    """If the model is a classifier, `logits` is the term of its class scores."""
+
+    terms: Sequence[Term]
+    logits: Term | None
+    label_weight: float
+
+    def targets(self, original: Feed, batch: Batch) -> Feed:
+        """The loss's inputs, from the original's tensors for this batch."""
+        feed = {term.target: widened(original[term.tensor]) for term in self.terms}
+        if self.logits and self.label_weight and batch.labels is not None:
+            wanted = np.zeros((len(batch.labels), original[self.logits.tensor][0].size), np.float32)
+            known = np.flatnonzero(batch.labels != NO_LABEL)
+            wanted[known, batch.labels[known]] = 1
+            feed[_LABELS] = wanted
+        return feed
+
+    def append_to(self, g: Builder) -> tuple[str, dict[str, str]]:
+        """The loss, and its gradient on each compared tensor."""
+        losses, seeds = [], {}
+        for term in self.terms:
+            target = g.input(term.target, np.float32, [None] * g.rank(term.tensor))
+            error, scale = g.Sub(term.tensor, target), term.weight / term.variance
+            losses.append(g.Mul(g.ReduceMean(g.Mul(error, error), keepdims=0), scale))
+            seeds[term.tensor] = g.Mul(error, g.Div(2 * scale, g.real(g.Size(term.tensor))))
+        if term_of_classes := self.logits:
+            scores, original = g.Flatten(term_of_classes.tensor), g.Flatten(term_of_classes.target)
+            # The logits' own spread sets the temperature, however the original was calibrated.
+            cooling = 1 / (TEMPERATURE * term_of_classes.variance**0.5)
+            logs = g.LogSoftmax(g.Mul(original, cooling))
+            parts = [_cross_entropy(g, scores, g.Exp(logs), logs, cooling, RANKING_WEIGHT)]
+            if self.label_weight:
+                labels = g.input(_LABELS, np.float32, [None, None])
+                parts.append(
+                    _cross_entropy(g, scores, labels, g.constant(0.0), 1.0, self.label_weight)
+                )
+            for loss, gradient in parts:
+                losses.append(loss)
+                tensor = term_of_classes.tensor
+                seeds[tensor] = g.Add(seeds[tensor], g.like(gradient, tensor))
+        total = losses[0]
+        for loss in losses[1:]:
+            total = g.Add(total, loss)
+        return total, seeds
+
+
+def _cross_entropy(
+    g: Builder, scores: str, wanted: str, best_logs: str, cooling: float, weight: float
+) -> tuple[str, str]:
+    """Less its least value, and its gradient. A row of `wanted` that is all zero is ignored."""
+    logs = g.LogSoftmax(g.Mul(scores, cooling))
+    loss = g.ReduceMean(g.sum(g.Mul(wanted, g.Sub(best_logs, logs)), [1]), keepdims=0)
+    gradient = g.Sub(g.Mul(g.Exp(logs), g.sum(wanted, [1])), wanted)
+    return g.Mul(loss, weight), g.Mul(
+        gradient, g.Div(weight * cooling, g.real(g.Shape(scores, end=1)))
+    )
+
+
+def compared_tensors(
+    network: Network, tensors: Tensors, flow: Flow, known: Collection[str]
+) -> list[Term]:
+    """The ends of the flow, and a few feature maps on the way. `known` are those the original has."""
+    ends = [name for name in flow.ends if name in known]
+    maps = [
+        name
+        for name in _bottlenecks(network, flow)
+        if name in known
+        and name not in ends
+        and sum(size > 1 for size in tensors[name].shape[1:]) > 1
+    ]
+    maps = maps[:: -max(len(maps) // FEATURE_MAPS, 1)][:FEATURE_MAPS] if ends else []
+    return [
+        *(Term(name, 1 / len(ends)) for name in ends),
+        *(Term(name, FEATURE_WEIGHT / len(maps)) for name in maps),
+    ]
+
+
+def logits_of(
+    network: Network, tensors: Tensors, terms: Sequence[Term], labelled: bool
+) -> Term | None:
+    shape = tensors[terms[0].tensor].shape
+    classifies = labelled or looks_like_classifier(network, network.output_names[0])
+    return terms[0] if classifies and sum(size > 1 for size in shape[1:]) == 1 else None
+
+
+def variance(values: Array) -> float:
+    spread = float(np.var(values, dtype=np.float64)) or float(
+        np.mean(np.square(values, dtype=np.float64))
+    )
+    return spread if spread > 1e-20 else 1.0
+
+
+def _bottlenecks(network: Network, flow: Flow) -> list[str]:
+    """Tensors that all gradients pass through, and that a layer or pooling reads next."""
+    last_read = {name: index for index, node in enumerate(network.nodes) for name in reads(node)}
+    last_end = max((network.producers[name] for name in flow.ends), default=0)
+    alive, found = set[str](), []
+    for index, node in enumerate(network.nodes[:last_end]):
+        alive.update(name for name in node.output if name in flow.active and name in last_read)
+        alive.difference_update(name for name in reads(node) if last_read[name] == index)
+        if len(alive) == 1 and node.output[0] in alive:
+            readers = [network.nodes[reader].op_type for reader in network.readers[node.output[0]]]
+            if len(readers) > 1 or readers[0].endswith(("Conv", "Pool", "ReduceMean")):
+                found.append(node.output[0])
+    return found

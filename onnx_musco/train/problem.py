@@ -1,0 +1,110 @@
+"""One fine-tuning problem: a student, the weights to train, and the original to imitate."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from onnx_musco.arrays import Array, Feed
+from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.errors import InputError
+from onnx_musco.events import warn
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.network import Network
+from onnx_musco.reference import Reference
+from onnx_musco.runtime.probe import probe
+from onnx_musco.runtime.session import Session
+from onnx_musco.train.builder import Builder
+from onnx_musco.train.flow import trace
+from onnx_musco.train.objective import Objective, compared_tensors, logits_of, variance
+from onnx_musco.train.trainable import NotDifferentiable, feed_for, trainable, widened
+
+_CACHE_BYTES = 2**29
+
+
+class Problem:
+    """`sizes` gives the typical size of each trained tensor's values, which its steps follow."""
+
+    def __init__(self, reference: Reference, student: Network, label_weight: float) -> None:
+        self.reference, self.network = reference, trainable(student)
+        feed = feed_for(self.network, reference.data.sample(0))
+        self.tensors = probe(self.network, feed)
+        self.sizes = _chain_tensors(student)
+        self.flow = trace(self.network, self.tensors, self.sizes)
+        known = {
+            name
+            for name, tensor in reference.tensors.items()
+            if name in self.tensors and tensor.shape == self.tensors[name].shape
+        }
+        terms = compared_tensors(self.network, self.tensors, self.flow, known)
+        if not terms:
+            raise NotDifferentiable("no gradient leads from its outputs to a chain")
+        if self.flow.barriers:
+            warn(
+                f"no gradient passes through {', '.join(self.flow.barriers)}, "
+                "so fine-tuning matches the last tensors before that"
+            )
+        compared = [term.tensor for term in terms]
+        leading = self.network.computing(compared).weights
+        self.sizes = {name: size for name, size in self.sizes.items() if name in leading}
+        self._original = Session(reference.network.computing(compared), reference.device)
+        self._cache: dict[tuple[int, ...], Feed] = {}
+        self._cached_bytes = 0
+        seen = [self._original.run(batch.feed) for batch in reference.data[:16].batches(1)]
+        terms = [
+            replace(
+                term,
+                variance=variance(np.concatenate([each[term.tensor].ravel() for each in seen])),
+            )
+            for term in terms
+        ]
+        logits = logits_of(student, self.tensors, terms, reference.data.labels is not None)
+        if label_weight and (logits is None or reference.data.labels is None):
+            raise InputError("--label-weight needs a classifier and labels in --data; drop it")
+        self.objective = Objective(terms, logits, label_weight)
+
+    def start(self) -> dict[str, Array]:
+        return {name: self.network.weights[name] for name in self.sizes}
+
+    def feeds(
+        self,
+        data: Dataset,
+        groups: Iterable[tuple[int, ...]],
+        augmentation: Sequence[int] | None = None,
+    ) -> Iterator[Feed]:
+        """The model's inputs and the loss's, for each batch."""
+        varied = augmentation if data.source.augments else None
+        for batch in data.read(groups, varied):
+            original = self._original.run(batch.feed) if varied else self._recalled(batch)
+            yield feed_for(self.network, batch.feed) | self.objective.targets(original, batch)
+
+    def held_out_loss(self, weights: Mapping[str, Array], samples: int | None = None) -> float:
+        g = Builder(self.network.with_weights(weights), self.tensors)
+        loss, _ = self.objective.append_to(g)
+        session = Session(g.finish([loss]), self.reference.device)
+        data = self.reference.held_out[:samples]
+        groups = data.groups(self.reference.training_batch_size(8))
+        losses = [float(session.run(feed)[loss]) for feed in self.feeds(data, groups)]
+        return float(np.average(losses, weights=list(map(len, groups))))
+
+    def _recalled(self, batch: Batch) -> Feed:
+        if batch.members in self._cache:
+            return self._cache[batch.members]
+        tensors = self._original.run(batch.feed)
+        self._cached_bytes += sum(tensor.nbytes for tensor in tensors.values())
+        if self._cached_bytes <= _CACHE_BYTES:
+            self._cache[batch.members] = tensors
+        return tensors
+
+
+def _chain_tensors(network: Network) -> dict[str, float]:
+    def rms(name: str) -> float:
+        return float(np.sqrt(np.mean(np.square(widened(network.weights[name])))))
+
+    sizes = {}
+    for layer in find_layers(network):
+        if layer.chain:
+            sizes |= {name: rms(name) for name in layer.tensors}
+            if layer.bias_name and len(network.readers[layer.bias_name]) == 1:
+                sizes[layer.bias_name] = max(rms(layer.bias_name), rms(layer.tensors[-1]))
+    return sizes

@@ -1,0 +1,194 @@
+"""The fine-tuning recipe: find a step size, decay it, and keep the best weights seen."""
+
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+
+from onnx_musco.arrays import Array, Feed
+from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.events import advance, warn
+from onnx_musco.train.adam import Adam
+from onnx_musco.train.ort_backend import Backend, Values
+from onnx_musco.train.problem import Problem
+
+SAMPLES_A_STEP = 8
+DEFAULT_EPOCHS = 3
+_DEFAULT_MAX_STEPS = 600
+_WARM_UP_STEPS = 10
+_CHECK_EVERY = (25, 250)
+_PATIENCE = 6
+_SAVE_EVERY_SECONDS = 120
+_TRIAL_RATE = 6e-4
+_TRIAL_FACTOR = 3.0
+_TRIAL_STEPS = 16
+_TRIAL_SAMPLES = 48
+_MAX_TRIALS = 5
+RATE_FACTOR = 1.0
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """Training ends at whichever comes first."""
+
+    epochs: int | None
+    seconds: float | None
+
+
+@dataclass
+class State:
+    """`curve` has the held-out loss after so many steps."""
+
+    rate: float
+    best_loss: float
+    curve: list[tuple[int, float]] = field(default_factory=list)
+    step: int = 0
+    seconds: float = 0.0
+    checks_without_gain: int = 0
+    finished: bool = False
+
+
+class Trainer:
+    def __init__(
+        self, problem: Problem, backend: Backend, allowance: Allowance, checkpoint: Checkpoint
+    ) -> None:
+        self._problem, self._backend, self._checkpoint = problem, backend, checkpoint
+        reference = problem.reference
+        self._data, self._seed = reference.data, reference.seed
+        self._best = problem.start()
+        self._adam = Adam(problem.sizes, self._best, reference.device)
+        size = reference.training_batch_size(SAMPLES_A_STEP)
+        groups = self._data.groups(size)
+        # One batch size means one gradient graph; the samples left over change with the epoch.
+        self._size = max(map(len, groups))
+        self._batches_an_epoch = (
+            len(groups) if not self._data.is_uniform() else len(self._data) // self._size
+        )
+        per_batch = len(self._data) / len(groups)
+        self._batches_a_step = min(max(round(SAMPLES_A_STEP / per_batch), 1), len(groups))
+        epoch = max(self._batches_an_epoch // self._batches_a_step, 1)
+        self._check_every = min(max(epoch, _CHECK_EVERY[0]), _CHECK_EVERY[1])
+        self._seconds = allowance.seconds or math.inf
+        self._steps = allowance.epochs * epoch if allowance.epochs else math.inf
+        if self._steps == self._seconds == math.inf:
+            self._steps = min(DEFAULT_EPOCHS * epoch, _DEFAULT_MAX_STEPS)
+        self._clock = time.perf_counter()
+
+    def run(self) -> tuple[dict[str, Array], State]:
+        state = self._resumed() or self._begun()
+        feeds, saved = self._feeds(state.step), time.perf_counter()
+        while not state.finished:
+            advance("Fine-tuning", min(self._progress(state), 0.999), 1)
+            finite = self._step(feeds, state.rate * (1 - self._progress(state)))
+            state.step += 1
+            self._tick(state)
+            state.finished = self._progress(state) >= 1
+            due = state.finished or state.step % self._check_every == 0
+            if due or not finite:
+                self._check(state, finite)
+            if due or time.perf_counter() - saved > _SAVE_EVERY_SECONDS:
+                self._save(state)
+                saved = time.perf_counter()
+        advance("Fine-tuning", 1, 1)
+        return self._best, state
+
+    def _progress(self, state: State) -> float:
+        return min(max(state.step / self._steps, state.seconds / self._seconds), 1)
+
+    def _tick(self, state: State) -> None:
+        before, self._clock = self._clock, time.perf_counter()
+        state.seconds += self._clock - before
+
+    def _feeds(self, step: int) -> Iterator[Feed]:
+        """Order and augmentation follow from the step alone, so a run can resume anywhere."""
+        first_epoch, skipped = divmod(step * self._batches_a_step, self._batches_an_epoch)
+        for epoch in itertools.count(first_epoch):
+            # Samples that do not vary keep their batches, whose targets can then be cached.
+            data = (
+                self._data.shuffled(self._seed, epoch) if self._data.source.augments else self._data
+            )
+            groups = data.groups(self._size)[: self._batches_an_epoch]
+            groups.sort(key=lambda members: hash((self._seed, epoch, members)))
+            yield from self._problem.feeds(data, groups[skipped:], [self._seed, epoch])
+            skipped = 0
+
+    def _step(self, feeds: Iterator[Feed], rate: float) -> bool:
+        """False if the loss is not finite."""
+        total: Values = {}
+        finite = True
+        for feed in itertools.islice(feeds, self._batches_a_step):
+            loss, gradients = self._backend.gradients(self._adam.weights, feed)
+            finite = finite and math.isfinite(loss)
+            total = self._adam.summed(total, gradients) if total else gradients
+        if finite:
+            self._adam.step(total, rate * min((self._adam.count + 1) / _WARM_UP_STEPS, 1))
+        return finite
+
+    def _check(self, state: State, finite: bool) -> None:
+        weights = self._adam.weight_arrays()
+        loss = self._problem.held_out_loss(weights) if finite else math.nan
+        state.checks_without_gain = (
+            0 if loss < 0.999 * state.best_loss else state.checks_without_gain + 1
+        )
+        if loss < state.best_loss:
+            self._best, state.best_loss = weights, loss
+        if math.isfinite(loss):
+            state.curve.append((state.step, loss))
+        else:
+            warn(
+                "the loss was not finite; fine-tuning went back to the best weights, with smaller steps"
+            )
+        if not loss < 2 * state.best_loss:
+            self._adam.restart(self._best)
+            state.rate /= _TRIAL_FACTOR
+        elif state.checks_without_gain in (2, 4):
+            state.rate /= 2
+        state.finished = state.finished or state.checks_without_gain >= _PATIENCE
+        self._tick(state)
+
+    def _begun(self) -> State:
+        loss = self._problem.held_out_loss(self._best)
+        state = State(_TRIAL_RATE, loss, [(0, loss)], finished=not 1e-9 < loss < math.inf)
+        if not state.finished:
+            state.rate = RATE_FACTOR * self._find_rate(state)
+            self._adam.restart(self._best)
+        self._save(state)
+        return state
+
+    def _find_rate(self, state: State) -> float:
+        """Try a few steps at each rate, walking up or down for as long as that does better."""
+        steps = int(min(_TRIAL_STEPS, max(self._steps / 4, 3)))
+        losses: dict[int, float] = {}
+        exponent = 0
+        while exponent not in losses and len(losses) < _MAX_TRIALS and self._progress(state) < 0.15:
+            advance("Finding a step size", len(losses), _MAX_TRIALS)
+            self._adam.restart(self._best)
+            feeds, rate = self._feeds(0), _TRIAL_RATE * _TRIAL_FACTOR**exponent
+            for _ in range(steps):
+                self._step(feeds, rate)
+                self._tick(state)
+                if self._progress(state) > 0.3:
+                    break
+            loss = self._problem.held_out_loss(self._adam.weight_arrays(), _TRIAL_SAMPLES)
+            losses[exponent] = loss if math.isfinite(loss) else math.inf
+            best = min(losses, key=lambda tried: (losses[tried], tried))
+            exponent = next((near for near in (best - 1, best + 1) if near not in losses), best)
+        advance("Finding a step size", 1, 1)
+        return _TRIAL_RATE * _TRIAL_FACTOR ** min(losses, key=losses.__getitem__, default=-1)
+
+    def _save(self, state: State) -> None:
+        if self._checkpoint.folder:
+            best = {f"best/{name}": weight for name, weight in self._best.items()}
+            moments = {} if state.finished else self._adam.snapshot()
+            self._checkpoint.save("training", Piece(asdict(state), best | moments))
+
+    def _resumed(self) -> State | None:
+        piece = self._checkpoint.load("training")
+        if piece is None:
+            return None
+        state = State(**piece.facts)
+        self._best = {name: piece.arrays[f"best/{name}"] for name in self._best}
+        if not state.finished:
+            self._adam.restore(piece.arrays)
+        return state

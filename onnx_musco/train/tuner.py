@@ -1,0 +1,103 @@
+"""Fine-tune between steps, sharing the user's time among them."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+
+from onnx import ModelProto
+
+from onnx_musco.arrays import Array
+from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.errors import MuscoError
+from onnx_musco.events import warn
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.load import load
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.normalize import normalize
+from onnx_musco.options import TrainingOptions
+from onnx_musco.reference import Reference
+from onnx_musco.runtime.session import RuntimeFailure
+from onnx_musco.train.ort_backend import Backend, OrtBackend
+from onnx_musco.train.problem import Problem
+from onnx_musco.train.trainable import NotDifferentiable
+from onnx_musco.train.trainer import Allowance, Trainer
+from onnx_musco.train.training_backend import TrainingBackend
+
+FineTune = Callable[[ModelProto], ModelProto]
+"""The user's own training. It may change the values of weights, and nothing else."""
+
+BACKENDS: dict[str, Callable[[Problem], Backend]] = {
+    "ort": OrtBackend,
+    "ort-training": TrainingBackend,
+}
+
+
+@dataclass(frozen=True)
+class Training:
+    """One round of fine-tuning. `curve` has the held-out loss after so many steps."""
+
+    steps: int
+    seconds: float
+    step_size: float
+    curve: list[tuple[int, float]]
+
+
+class Tuner:
+    def __init__(
+        self, reference: Reference, options: TrainingOptions, own: FineTune | None = None
+    ) -> None:
+        self._reference, self._options, self._own = reference, options, own
+        self._seconds_left = options.train_seconds()
+        self._enabled = options.epochs != 0 and self._seconds_left != 0
+        if self._enabled and not own and reference.data.kind != "real":
+            self._enabled = False
+            if options.epochs or self._seconds_left:
+                warn("fine-tuning is skipped: it needs real samples, so give --data")
+
+    def has_time_left(self) -> bool:
+        return self._enabled and not self._own and (self._seconds_left or 0) > 1
+
+    def tune(
+        self, network: Network, share: float, checkpoint: Checkpoint
+    ) -> tuple[Network, Training | None]:
+        """`share` is the part of the remaining time that this round may use."""
+        if self._own:
+            piece = checkpoint.load("own") or Piece(None, _tuned_by(self._own, network))
+            checkpoint.save("own", piece)
+            return normalize(network.with_weights(piece.arrays)), None
+        if not self._enabled or (self._seconds_left is not None and self._seconds_left <= 0):
+            return network, None
+        allowance = Allowance(
+            self._options.epochs, self._seconds_left and self._seconds_left * share
+        )
+        try:
+            problem = Problem(self._reference, network, self._options.label_weight)
+            with closing(BACKENDS[self._options.backend](problem)) as backend:
+                weights, state = Trainer(problem, backend, allowance, checkpoint).run()
+        except (NotDifferentiable, RuntimeFailure) as error:
+            warn(f"fine-tuning is skipped, since the model has no gradient graph: {error}")
+            self._enabled = False
+            return network, None
+        if self._seconds_left is not None:
+            self._seconds_left -= state.seconds
+        return network.with_weights(weights), Training(
+            state.step, state.seconds, state.rate, state.curve
+        )
+
+
+def _tuned_by(own: FineTune, network: Network) -> dict[str, Array]:
+    returned = own(network.to_proto())
+    if not isinstance(returned, ModelProto):
+        raise MuscoError(f"fine_tune must return a ModelProto, not {type(returned).__name__}")
+    weights = load(returned).network.weights
+    for layer in find_layers(network):
+        for name in layer.tensors:
+            if name not in weights or weights[name].shape != network.weights[name].shape:
+                raise MuscoError(
+                    f"fine_tune lost weight {name!r}; keep the initializers' names and shapes"
+                )
+    return {
+        name: weights[name]
+        for name, old in network.weights.items()
+        if name in weights and weights[name].shape == old.shape and old.dtype.kind == "f"
+    }

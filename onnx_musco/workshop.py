@@ -1,0 +1,157 @@
+"""The tools of one compression run, each made when it is first needed."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
+
+import numpy as np
+
+from onnx_musco.calibrate.factorizer import Factorizer, Plan
+from onnx_musco.calibrate.survey import Survey
+from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.events import warn
+from onnx_musco.factorize.chain import Choice
+from onnx_musco.factorize.methods import DENSE
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network, reads
+from onnx_musco.job import Job
+from onnx_musco.options import Options
+from onnx_musco.planning.candidates import candidates, methods_for
+from onnx_musco.planning.costs import Costs, MacCosts, ParameterCosts
+from onnx_musco.planning.latency import LatencyCosts
+from onnx_musco.planning.paper import rule_method
+from onnx_musco.planning.plan_file import read_plan, require_possible
+from onnx_musco.planning.selection import Matcher, select
+from onnx_musco.report.model import Step
+from onnx_musco.runtime.quantize import quantize, require_quantizable
+from onnx_musco.train.tuner import FineTune, Training, Tuner
+
+_QUANTIZATION_SAMPLES = 128
+
+
+class Workshop:
+    def __init__(self, job: Job[Options], fine_tune: FineTune | None) -> None:
+        self.job, self.original, options = job, job.reference.network, job.options
+        if options.quantize:
+            require_quantizable(self.original)
+        matcher = Matcher(job.subject.network, self.original)
+        included = matcher.matching_any(options.include, "--include") or None
+        excluded = matcher.matching_any(options.exclude, "--exclude")
+        listed = {} if options.plan is None else read_plan(options.plan)
+        self.given_plan = {
+            name: choice
+            for pattern, choice in listed.items()
+            for name in matcher.matching(pattern, "the plan's layer")
+        }
+        if options.plan is not None:
+            included = set(self.given_plan) & (included or set(self.given_plan))
+        self.selection = select(self.original, included, excluded)
+        for layer in self.selection.layers if self.given_plan else ():
+            require_possible(layer, self.given_plan[layer.name])
+        self.tuner = Tuner(job.reference, options, fine_tune)
+        self._fits_data = options.fit == "data" and job.reference.data.kind != "noise"
+        self._quantized: dict[Network, Network] = {}
+
+    @cached_property
+    def survey(self) -> Survey | None:
+        return Survey(self.job.reference, self.selection.layers) if self._fits_data else None
+
+    @cached_property
+    def factorizer(self) -> Factorizer:
+        return Factorizer(self.job.reference, self.survey, self.job.scratch)
+
+    @cached_property
+    def choices(self) -> dict[Layer, list[Choice]]:
+        options = self.job.options
+        method = options.method if options.rank_rule() == "auto" else rule_method(options)
+        return {
+            layer: [
+                c
+                for name in methods_for(layer, method)
+                for c in candidates(layer, name, options.align)
+            ]
+            for layer in self.selection.layers
+        }
+
+    @cached_property
+    def costs(self) -> Costs:
+        job, target = self.job, self.job.options.goal()
+        if target is None or target.measure == "macs":
+            return MacCosts(self.original, job.reference.tensors)
+        if target.measure == "params":
+            return ParameterCosts(self.original)
+        return LatencyCosts(self.original, job.given, job.device, job.feed, self.choices)
+
+    def parts(self, network: Network, plan: Plan) -> list[Plan]:
+        """The plan in `--layer-groups` parts, with the layers that are refitted along the way."""
+        layers = find_layers(network)
+        changed = [
+            layer.name
+            for layer in layers
+            if plan.get(layer.name, DENSE) not in (DENSE, layer.choice)
+        ]
+        if not changed:
+            return []
+        groups = np.array_split(
+            np.arange(len(changed)), min(self.job.options.layer_groups, len(changed))
+        )
+        starts = {changed[group[0]] for group in groups}
+        refitted = self._refitted(network, [layer for layer in layers if layer.name in changed])
+        parts: list[dict[str, Choice]] = []
+        for layer in layers:
+            if layer.name in starts:
+                parts.append({})
+            if layer.name in changed:
+                parts[-1][layer.name] = plan[layer.name]
+            elif layer.name in refitted and parts:
+                parts[-1][layer.name] = layer.choice or DENSE
+        return list(parts)
+
+    def shipped(self, network: Network) -> Network:
+        """What would be written."""
+        if not self.job.options.quantize:
+            return network
+        if network not in self._quantized:
+            feeds = (
+                batch.feed for batch in self.job.reference.data[:_QUANTIZATION_SAMPLES].batches(1)
+            )
+            self._quantized = {network: quantize(network, feeds, self.job.device)}
+        return self._quantized[network]
+
+    def measure(self, network: Network, rounds: Sequence[Training], checkpoint: Checkpoint) -> Step:
+        if piece := checkpoint.load("measured"):
+            return Step.from_dict(piece.facts)
+        step = self.job.measure(network, self.shipped(network), rounds)
+        checkpoint.save("measured", Piece(asdict(step)))
+        return step
+
+    def warn_of_stand_ins(self) -> None:
+        kind = self.job.reference.data.kind
+        if kind == "generated":
+            warn(
+                "no real inputs were fitted on, only generated images, which flatter any score taken on them; "
+                "--data does much better"
+            )
+        if kind == "noise":
+            warn(
+                "no real inputs were fitted on, and they are not images, so only weights are fitted, and any "
+                "score on random noise says little; --data does much better"
+            )
+
+    def _refitted(self, network: Network, changed: Sequence[Layer]) -> set[str]:
+        """Layers after a changed one can undo part of its error, even if their own size stays."""
+        if not self._fits_data or self.job.reference.data.kind != "real":
+            return set()
+        disturbed = {layer.result for layer in changed}
+        for node in network.nodes:
+            if not disturbed.isdisjoint(reads(node)):
+                disturbed.update(node.output)
+        allowed = {layer.name for layer in self.selection.layers}
+        return {
+            layer.name
+            for layer in find_layers(network)
+            if layer.name in allowed
+            and layer.source in disturbed
+            and all(len(network.readers[name]) == 1 for name in layer.tensors)
+        }
