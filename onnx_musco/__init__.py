@@ -5,6 +5,8 @@ import os
 
 # ONNX Runtime reads this once, as it starts; users' models are nobody else's business.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+# Idle OpenBLAS threads spin for 2**26 cycles by default, on cores that ONNX Runtime needs next.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
 
 from onnx_musco.commands.bench import bench
 from onnx_musco.commands.compress import compress

@@ -3,9 +3,6 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from onnx_musco.graph.costs import count_macs, count_parameters
-from onnx_musco.report.model import Step
-from onnx_musco.train.tuner import Training
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -16,15 +13,18 @@ from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
+from onnx_musco.graph.costs import count_macs, count_parameters
 from onnx_musco.graph.network import Network
 from onnx_musco.judge import Judge, Metric
 from onnx_musco.options import TrainingOptions
 from onnx_musco.reference import Reference
+from onnx_musco.report.model import Step
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import RuntimeFailure
 from onnx_musco.runtime.timing import Repeater, interleave, repeater, speedup
 from onnx_musco.subject import Subject
 from onnx_musco.train.training_backend import training_python
+from onnx_musco.train.tuner import Training
 
 Settings = TypeVar("Settings", bound=TrainingOptions)
 _STEP_TIMING_SECONDS = 1.5

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from onnx_musco.events import warn
 from onnx_musco.runtime.scoring import Score
 
-FLOORS = {"real": 0.25, "generated": 0.1, "noise": 0.02}
+FLOORS = {"real": 0.25, "generated": 0.18, "noise": 0.02}
 """The largest relative error of the outputs, by the kind of samples that it is measured on."""
 _MAX_POINTS_LOST = {"top1": 5.0, "agreement": 20.0}
 _RUINED_ERROR = 0.5
@@ -24,6 +24,10 @@ class Limit:
         return (
             "the floor of closeness" if self.max_drop is None else f"--max-drop {self.max_drop:g}"
         )
+
+    @property
+    def floor(self) -> float | None:
+        return FLOORS[self.kind] if self.max_drop is None else None
 
     def load(self, score: Score) -> float:
         """How much of the limit is used. Above 1, it is broken."""

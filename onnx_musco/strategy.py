@@ -65,7 +65,7 @@ def _by_budget(shop: Workshop, limit: Limit | None, checkpoint: Checkpoint) -> O
         budget.damage,
         ceiling,
         from_ceiling=bool(aim),
-        thorough=bool(limit and limit.max_drop is not None),
+        floor=limit.floor if limit else None,
     )
 
     best, steps = (

@@ -26,8 +26,6 @@ from onnx_musco.reference import Reference
 Plan = Mapping[str, Choice]
 """By layer name."""
 
-GENERATED_CAUTION = 10.0
-
 
 @dataclass(frozen=True)
 class Factorizer:
@@ -84,7 +82,6 @@ class Factorizer:
     def _fit(self, layer: Layer, choice: Choice, calibration: Calibration | None) -> Piece:
         moments = calibration.moments(layer) if calibration else None
         chain = layer.chain if layer.chain and layer.chain.choice.method == choice.method else None
-        caution = 1.0 if self.reference.data.kind == "real" else GENERATED_CAUTION
         fits: list[Fit] = []
         for group, weight in enumerate(np.split(layer.weight(), layer.form.groups)):
             request = Request(
@@ -92,7 +89,11 @@ class Factorizer:
             )
             if self.survey and moments and moments[group].count:
                 sensitivity = None if choice == DENSE else self.survey.sensitivity(layer, group)
-                fits.append(fit_outputs(request, moments[group], sensitivity, caution))
+                fits.append(
+                    fit_outputs(
+                        request, moments[group], sensitivity, self.survey.novelty[layer.name]
+                    )
+                )
             else:
                 whitening = (
                     self.survey.metric(layer, group).whitening if self.survey else Whitening([])

@@ -45,6 +45,11 @@ def patch_rows(layer: Layer, source: Array, result: Shape, picks: Array) -> Arra
         ]
         index = (index[:, None] * size + np.maximum(taps, 0)).reshape(len(picks), -1)
         inside = (inside[:, None] & (taps >= 0)).reshape(len(picks), -1)
-    rows = _channel_rows(source, 1, index.ravel()).reshape(*index.shape, -1)
+    if 4 * index.size < source.size // source.shape[1]:
+        rows = _channel_rows(source, 1, index.ravel()).reshape(*index.shape, -1)
+    else:
+        # With many rows to take, whole rows copy faster than scattered values.
+        pixels = np.ascontiguousarray(np.moveaxis(source, 1, -1), np.float32)
+        rows = pixels.reshape(-1, source.shape[1]).take(index, axis=0)
     rows[~inside] = 0
     return rows

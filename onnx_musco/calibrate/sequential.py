@@ -21,7 +21,7 @@ from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import ChainWriter
 from onnx_musco.reference import Reference
 
-ROWS_PER_VALUE = 24
+ROWS_PER_VALUE = 14
 MIN_ROWS = 32_768
 ROWS_PER_SAMPLE = 128
 MAX_SAMPLES = 4096

@@ -12,6 +12,7 @@ from onnx_musco.calibrate.rows import output_rows, patch_rows, pick, positions
 from onnx_musco.events import track
 from onnx_musco.factorize.linalg import unfold
 from onnx_musco.factorize.whitening import Root, Whitening, diagonal_of, second_moment
+from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.reference import Reference
 from onnx_musco.runtime.session import RuntimeFailure, Session
@@ -20,10 +21,29 @@ from onnx_musco.train.trainable import NotDifferentiable
 
 logger = logging.getLogger(__name__)
 
-SAMPLES = 256
+SAMPLES = 192
 _ROWS_PER_SAMPLE = 32
 _ROWS_SUMMED_AT_ONCE = 512
 SENSITIVITY_RIDGE = 0.1
+
+
+def _novelties(reference: Reference) -> dict[str, float]:
+    """For each layer, the variance that real inputs have and the samples lack, over their own.
+
+    Generated images have the edges and textures of real ones, but none of their objects. So
+    they cover a first layer's inputs well, and a last layer's hardly at all.
+    """
+    names = [layer.name for layer in find_layers(reference.network)]
+    if reference.data.kind == "real":
+        return dict.fromkeys(names, 0.0)
+    return {name: 0.02 + 3 * (index / len(names)) ** 3 for index, name in enumerate(names)}
+
+
+def _with_novelty(covariance: Array, novelty: float) -> Array:
+    extra = novelty * float(np.mean(diagonal_of(np.atleast_1d(covariance))))
+    return covariance + (
+        extra * np.eye(len(covariance), dtype=np.float32) if covariance.ndim == 2 else extra
+    )
 
 
 class _Covariance:
@@ -55,7 +75,8 @@ class _Covariance:
 
 
 class _GroupSurvey:
-    def __init__(self, layer: Layer) -> None:
+    def __init__(self, layer: Layer, novelty: float) -> None:
+        self._novelty = novelty
         self._patch, self._centre = layer.shape[:0:-1], layer.takes_bias
         self.inputs = _Covariance(layer.takes_bias)
         self.axes = [_Covariance(False) for _ in layer.shape[2:]]
@@ -71,14 +92,14 @@ class _GroupSurvey:
 
     def sensitivity(self) -> Root | None:
         """None if no gradient came."""
-        covariance = self.gradients.value()
-        if not 0 < float(np.sum(covariance.size and np.abs(covariance))) < np.inf:
+        covariance = _with_novelty(self.gradients.value(), self._novelty / 3)
+        if not 0 < float(np.abs(covariance).sum()) < np.inf:
             return None
         ridge = SENSITIVITY_RIDGE + len(covariance) / self.gradients.count
         return Root.of(covariance / (1 + ridge), ridge)
 
     def input_roots(self) -> list[Root | None]:
-        channels = self.inputs.value()
+        channels = _with_novelty(self.inputs.value(), self._novelty)
         roots: list[Root | None] = [Root.of(channels, 1e-3 + len(channels) / self.inputs.count)]
         for axis in self.axes:
             covariance = axis.value()
@@ -104,8 +125,12 @@ class Survey:
     """Layers that share a weight share their statistics."""
 
     def __init__(self, reference: Reference, layers: Sequence[Layer]) -> None:
+        self.novelty = _novelties(reference)
         by_tie = {
-            layer.tie: [_GroupSurvey(layer) for _ in range(layer.form.groups)] for layer in layers
+            layer.tie: [
+                _GroupSurvey(layer, self.novelty[layer.name]) for _ in range(layer.form.groups)
+            ]
+            for layer in layers
         }
         self._groups = {layer.name: by_tie[layer.tie] for layer in layers}
         self._positions = {

@@ -11,6 +11,7 @@ from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.shared import PathLike, Result, paths_among, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.events import Progress, warn
+from onnx_musco.factorize.products import multiplying_with
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
 from onnx_musco.job import Job, Samples
@@ -20,6 +21,7 @@ from onnx_musco.options import Options
 from onnx_musco.output import require_free
 from onnx_musco.pipeline import Outcome
 from onnx_musco.report.model import Report
+from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.strategy import pursue
 from onnx_musco.subject import Subject
 from onnx_musco.train.tuner import FineTune
@@ -77,7 +79,8 @@ def run_compress(
         checkpoint = job.checkpoint()
         shop.warn_of_stand_ins()
         job.judge.original  # noqa: B018 - doubts about the labels should come before the work
-        outcome = pursue(shop, checkpoint)
+        with multiplying_with(RuntimeMultiplier(job.reference.device)):
+            outcome = pursue(shop, checkpoint)
         if options.quantize and not outcome.network:
             outcome = _quantized_alone(shop, outcome, checkpoint.within("alone"))
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 from onnx import ModelProto
 
 from onnx_musco.errors import InputError
+from onnx_musco.events import Progress, listening
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.options import InputOptions
-from onnx_musco.subject import Subject
-from onnx_musco.events import Progress, listening
 from onnx_musco.report.model import Report
+from onnx_musco.subject import Subject
 
 PathLike = str | os.PathLike[str]
 

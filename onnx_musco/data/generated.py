@@ -13,7 +13,7 @@ from onnx_musco.data.pixels import ImageSamples, Preprocessing, Recipe, channel_
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.errors import InputError
 
-_IMAGES = 1500
+_IMAGES = 720
 _NOISE_SAMPLES = 64
 _DYNAMIC_SIZE = 32
 _CANVAS = 256

@@ -12,8 +12,9 @@ import numpy as np
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.factorize.linalg import TINY, damped_inverse, dot, left_vectors, unfold
+from onnx_musco.factorize.products import product
 
-RIDGE = 0.02
+RIDGE = 0.03
 """The penalty on the terms' squared norms, as a share of the relative squared error.
 
 Without it, terms grow large and cancel, which ruins fine-tuning and quantization.
@@ -77,10 +78,10 @@ def solve(tensor: Array, start: list[Array], sweeps: int) -> tuple[list[Array], 
     def accept(mode: int, solved: Array, push: float) -> None:
         previous, factors[mode] = factors[mode], _unit(solved)
         ahead[mode] = _unit(factors[mode] + push * (factors[mode] - previous))
-        grams[mode] = ahead[mode] @ ahead[mode].T
+        grams[mode] = product(ahead[mode], ahead[mode].T)
 
     best, best_error, last_error = factors, np.inf, np.inf
-    momentum, ridge = 0.3, _FIRST_RIDGE
+    momentum, ridge = 0.5, _FIRST_RIDGE
     for sweep in range(sweeps):
         ahead[-1], error = _solve_outputs(target, ahead[:-1], grams[:-1], ridge)
         if error < best_error:
@@ -92,11 +93,11 @@ def solve(tensor: Array, start: list[Array], sweeps: int) -> tuple[list[Array], 
         ridge = max(_RIDGE_DECAY * ridge, RIDGE * min(error, 1), 1e-9)
         push = momentum if sweep else 0.0
         accept(-1, ahead[-1], push)
-        projected = (ahead[-1] @ target).reshape(-1, *tensor.shape[1:])
+        projected = product(ahead[-1], target).reshape(-1, *tensor.shape[1:])
         for mode in reversed(range(len(factors) - 1)):
             others = [matrix for index, matrix in enumerate(grams) if index != mode]
             inverse = damped_inverse(functools.reduce(np.multiply, others), ridge)
-            accept(mode, inverse @ _contract(projected, ahead[:-1], mode), push)
+            accept(mode, product(inverse, _contract(projected, ahead[:-1], mode)), push)
     return [*best[:-1], best[-1] * float(norm)], float(best_error)
 
 
@@ -104,9 +105,9 @@ def _solve_outputs(
     target: Array, factors: list[Array], grams: list[Array], ridge: float
 ) -> tuple[Array, float]:
     normal = functools.reduce(np.multiply, grams)
-    moments = khatri_rao(factors) @ target.T
-    outputs = damped_inverse(normal, ridge) @ moments
-    return outputs, max(1 - dot(outputs, 2 * moments - normal @ outputs), 0)
+    moments = product(khatri_rao(factors), target.T)
+    outputs = product(damped_inverse(normal, ridge), moments)
+    return outputs, max(1 - dot(outputs, 2 * moments - product(normal, outputs)), 0)
 
 
 def _contract(projected: Array, factors: list[Array], mode: int) -> Array:

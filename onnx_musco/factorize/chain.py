@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_musco.arrays import Array, Shape
+from onnx_musco.factorize.products import product
 
 Ranks = tuple[int, ...]
 Stages = Sequence[Array]
@@ -64,10 +65,10 @@ def partial_products(packed: Stages) -> list[Array]:
     for stage in packed[1:]:
         below = products[-1]
         if is_depthwise(stage, len(below)):
-            product = stage * below[:, None, :]
+            above = stage * below[:, None, :]
         else:
-            product = stage.reshape(-1, len(below)) @ below
-        products.append(product.reshape(len(stage), -1))
+            above = product(stage.reshape(-1, len(below)), below)
+        products.append(above.reshape(len(stage), -1))
     return products
 
 
@@ -81,15 +82,15 @@ def stage_gradients(packed: Stages, products: Stages, gradient: Array) -> list[A
             gradient = (stage.transpose(0, 2, 1) @ gradient)[:, 0]
         else:
             gradient = gradient.reshape(-1, below.shape[1])
-            gradients.append((gradient @ below.T).reshape(stage.shape))
-            gradient = stage.reshape(-1, len(below)).T @ gradient
+            gradients.append(product(gradient, below.T).reshape(stage.shape))
+            gradient = product(stage.reshape(-1, len(below)).T, gradient)
     return [gradient.reshape(packed[0].shape), *gradients[::-1]]
 
 
 def compose(stages: Stages) -> Array:
     kernel = np.broadcast_shapes(*(stage.shape[2:] for stage in stages))
-    product = partial_products([pack(stage) for stage in stages])[-1]
-    return unpack(product, (len(stages[-1]), stages[0].shape[1], *kernel))
+    packed = partial_products([pack(stage) for stage in stages])[-1]
+    return unpack(packed, (len(stages[-1]), stages[0].shape[1], *kernel))
 
 
 def balance(stages: Stages) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.factorize.linalg import inverse_cholesky, unfold
+from onnx_musco.factorize.products import add_outer_products, product
 from onnx_musco.factorize.whitening import Root, ridge_for, second_moment
 
 MAX_DENSE_WIDTH = 4608
@@ -30,10 +31,10 @@ class _Dense:
         self._factor = inverse_cholesky(matrix)
 
     def times(self, matrix: Array) -> Array:
-        return matrix @ self._matrix
+        return product(matrix, self._matrix)
 
     def divide(self, matrix: Array) -> Array:
-        return matrix @ self._factor.T @ self._factor
+        return product(product(matrix, self._factor.T), self._factor)
 
 
 class _LowRank:
@@ -41,13 +42,15 @@ class _LowRank:
 
     def __init__(self, rows: Array, ridge: float) -> None:
         self._rows, self._ridge = rows, ridge
-        self._small = _Dense(rows @ rows.T, ridge)
+        self._small = _Dense(product(rows, rows.T), ridge)
 
     def times(self, matrix: Array) -> Array:
-        return matrix @ self._rows.T @ self._rows + self._ridge * matrix
+        return product(product(matrix, self._rows.T), self._rows) + self._ridge * matrix
 
     def divide(self, matrix: Array) -> Array:
-        return (matrix - self._small.divide(matrix @ self._rows.T) @ self._rows) / self._ridge
+        return (
+            matrix - product(self._small.divide(product(matrix, self._rows.T)), self._rows)
+        ) / self._ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,45 +82,60 @@ class PatchMoments:
         self.count = 0
 
     def add(self, patches: Array, outputs: Array) -> None:
+        """Takes the arrays over, and changes them."""
         if self._centre:
             # Sums about a rough mean lose nothing to cancellation in single precision.
             if not self.count:
                 self._shifts = [patches.mean(axis=0), outputs.mean(axis=0)]
-            patches, outputs = patches - self._shifts[0], outputs - self._shifts[1]
+            patches -= self._shifts[0]
+            outputs -= self._shifts[1]
             self._sums[0] += patches.sum(axis=0)
             self._sums[1] += outputs.sum(axis=0)
-        self._cross += outputs.T @ patches
+        self._cross += product(outputs.T, patches)
         if self._square is None:
             self._kept.append(patches)
         else:
-            self._square += patches.T @ patches
+            add_outer_products(self._square, patches)
         self.count += len(patches)
 
     def means(self) -> tuple[Array, Array]:
         patches, outputs = self._drifts()
         return self._shifts[0] + patches, self._shifts[1] + outputs
 
-    def finish(self, weight: Array, caution: float) -> tuple[WhitePatches, Array]:
+    def finish(self, weight: Array, novelty: float) -> tuple[WhitePatches, Array]:
         """The whitened covariance, and the covariance of `weight`'s errors with the patches.
 
         Two ridges stand in for the samples that were not seen: one on the diagonal, and one
-        toward the Kronecker approximation, which has far fewer values to estimate.
+        toward the Kronecker approximation, which has far fewer values to estimate. A third
+        adds `novelty` times the mean variance to every channel, for inputs unlike these.
         """
         patch_drift, output_drift = self._drifts()
         cross = self._cross / self.count - np.outer(output_drift, patch_drift)
-        diagonal_ridge = caution * (1e-3 + self._patch[-1] / self.count)
-        kronecker_ridge = caution * (1e-3 + KRON * len(patch_drift) / self.count)
+        diagonal_ridge = 1e-3 + self._patch[-1] / self.count
+        kronecker_ridge = 1e-3 + len(patch_drift) / self.count
         if self._square is None:
             rows = np.concatenate(self._kept)
             self._kept.clear()
             rows -= patch_drift
             rows /= math.sqrt(self.count)
-            cross -= weight @ rows.T @ rows
-            return self._whiten_rows(rows, diagonal_ridge, kronecker_ridge), cross
-        square, self._square = self._square, None
+            cross -= product(product(weight, rows.T), rows)
+            return self._whiten_rows(
+                rows, diagonal_ridge + novelty, kronecker_ridge + novelty
+            ), cross
+        square, self._square = np.triu(self._square), None
+        square += np.triu(square, 1).T
         square /= self.count
         square -= np.outer(patch_drift, patch_drift)
-        cross -= weight @ square
+        cross -= product(weight, square)
+        if novelty:
+            same_channel = np.einsum(
+                "tcuc->tuc",
+                square.reshape(
+                    (-1, self._patch[-1], len(square) // self._patch[-1], self._patch[-1])
+                ),
+            )
+            same_channel += novelty * same_channel.mean(axis=2, keepdims=True)
+            square += novelty * np.outer(self.means()[0], self.means()[0])
         square[np.diag_indices_from(square)] += ridge_for(np.diag(square), diagonal_ridge)
         return self._whiten_square(square, kronecker_ridge), cross
 
@@ -152,6 +170,3 @@ class PatchMoments:
             roots.append(root := Root.of(marginal, 0.0 if roots else diagonal_ridge))
             tensor = root.dual().apply(tensor, axis)
         return WhitePatches(roots, _LowRank(tensor.reshape(rows.shape), ridge))
-
-
-KRON = 2.0

@@ -13,7 +13,7 @@ from onnx_musco.factorize.method import Method, StageLayout
 from onnx_musco.factorize.tucker import Tucker2
 
 # Effort is counted in multiplications, not seconds, so that runs repeat.
-_WORK = 1e11
+_WORK = 1.5e11
 _SMALL_SWEEP = 5e5
 _RESTARTS = 4
 
@@ -63,11 +63,11 @@ class Cp(Method):
         """Short solves at a few ranks, each started from the one above, then interpolation."""
         tensor = pack(weight)
         wanted = np.array([rank for (rank,) in candidates])
-        knots = sorted({max(int(wanted.max() * share), 1) for share in (0.7, 0.4, 0.2, 0.07)})
+        knots = sorted({max(int(wanted.max() * share), 1) for share in (0.5, 0.25, 0.08)})
         factors = als.spectral_start(tensor, self._window(weight.shape), knots[-1], seed=0)
         measured = [1.0] * (len(knots) + 1)
         for index, rank in reversed(list(enumerate(knots, start=1))):
-            sweeps = int(np.clip(_WORK / 20 / (weight.size * rank), 8, 25))
+            sweeps = int(np.clip(_WORK / 100 / (weight.size * rank), 6, 15))
             factors, measured[index] = als.solve(tensor, als.largest_terms(factors, rank), sweeps)
         logs = np.minimum.accumulate(np.log(np.maximum(measured, 1e-7)))
         positions = [0, *knots]

@@ -4,16 +4,18 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from onnx_musco.arrays import Array
 from onnx_musco.factorize.chain import Choice, Stages, balance, compose, pack, unpack
 from onnx_musco.factorize.covariance import PatchMoments
-from onnx_musco.factorize.linalg import TINY, dot, leading_eigenvectors, left_vectors
+from onnx_musco.factorize.linalg import TINY, dot, leading_eigenvectors
 from onnx_musco.factorize.methods import DENSE, METHODS
+from onnx_musco.factorize.products import product
 from onnx_musco.factorize.refine import refine
 from onnx_musco.factorize.whitening import Root, Whitening
 
-_REFINING_WORK = 4e11
+_REFINING_WORK = 2.5e11
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +51,14 @@ def fit_weight(request: Request, whitening: Whitening) -> Fit:
 
 
 def fit_outputs(
-    request: Request, moments: PatchMoments, sensitivity: Root | None, caution: float = 1.0
+    request: Request, moments: PatchMoments, sensitivity: Root | None, novelty: float = 0.0
 ) -> Fit:
     """The chain whose outputs are nearest to those in `moments`.
 
-    `sensitivity` weighs the output channels. `caution` scales the pull toward the weight.
+    `sensitivity` weighs the output channels. `novelty` is as in `PatchMoments.finish`.
     """
     weight = request.weight
-    patches, error_cross = moments.finish(_rows(weight), caution)
+    patches, error_cross = moments.finish(_rows(weight), novelty)
     whitening = Whitening([sensitivity, *patches.roots])
     dual = Whitening([sensitivity, *(root and root.dual() for root in patches.roots)])
     correction = patches.covariance.divide(_rows(dual.apply(unpack(error_cross, weight.shape))))
@@ -73,7 +75,7 @@ def fit_outputs(
     else:
         start = request.start and whitening.apply_to_stages(request.start)
         stages = method.decompose(unpack(target, weight.shape), ranks, start, request.seed)
-        steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 10, 150))
+        steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 75))
         stages = refine(stages, target, patches.covariance, steps)
     error = _rows(compose(stages)) - target
     relative = dot(error, patches.covariance.times(error)) / (dot(target, pull) + TINY)
@@ -88,12 +90,14 @@ def _reduced_rank_regression(target: Array, pull: Array, request: Request) -> li
     """The exact optimum: project on the leading directions of the outputs."""
     shape, (rank,) = request.weight.shape, request.choice.ranks
     if len(target) <= target.shape[1]:
-        basis = leading_eigenvectors(pull @ target.T, rank)
+        basis = leading_eigenvectors(product(pull, target.T), rank)
     else:
-        span = left_vectors(target, target.shape[1])
-        basis = span @ leading_eigenvectors(span.T @ pull @ (target.T @ span), rank)
+        span = scipy.linalg.qr(target, mode="economic")[0]
+        basis = span @ leading_eigenvectors(
+            product(product(span.T, pull), product(target.T, span)), rank
+        )
     first, second = METHODS["svd"].layout(shape, (rank,))
-    return [unpack(basis.T @ target, first.shape), unpack(basis, second.shape)]
+    return [unpack(product(basis.T, target), first.shape), unpack(basis, second.shape)]
 
 
 def _restore(stages: Stages, scale: float, whitening: Whitening) -> list[Array]:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from onnx_musco.arrays import Array
+from onnx_musco.factorize.products import product
 
 TINY = 1e-30
 _DOUBLE_PRECISION_UP_TO = 1024
@@ -15,7 +16,9 @@ def unfold(tensor: Array, axis: int) -> Array:
 
 def multiply_axis(tensor: Array, matrix: Array, axis: int) -> Array:
     """Contract `axis` of the tensor with the rows of `matrix`."""
-    return np.moveaxis(np.tensordot(tensor, matrix, (axis, 0)), -1, axis)
+    moved = np.moveaxis(tensor, axis, -1)
+    rows = product(moved.reshape(-1, len(matrix)), matrix)
+    return np.moveaxis(rows.reshape(*moved.shape[:-1], -1), -1, axis)
 
 
 def dot(first: Array, second: Array) -> float:
@@ -26,7 +29,7 @@ def gram(matrix: Array) -> Array:
     """`matrix @ matrix.T`, in double precision where that is cheap."""
     if len(matrix) <= _DOUBLE_PRECISION_UP_TO:
         matrix = matrix.astype(np.float64)
-    return matrix @ matrix.T
+    return product(matrix, matrix.T)
 
 
 def energies(matrix: Array) -> Array:
@@ -62,12 +65,12 @@ def inverse_cholesky(matrix: Array) -> Array:
         return np.linalg.inv(np.linalg.cholesky(matrix)).astype(matrix.dtype)
     half = size // 2
     top = inverse_cholesky(matrix[:half, :half])
-    coupling = matrix[half:, :half] @ top.T
-    bottom = inverse_cholesky(matrix[half:, half:] - coupling @ coupling.T)
+    coupling = product(matrix[half:, :half], top.T)
+    bottom = inverse_cholesky(matrix[half:, half:] - product(coupling, coupling.T))
     result = np.zeros_like(matrix)
     result[:half, :half] = top
     result[half:, half:] = bottom
-    result[half:, :half] = -(bottom @ coupling) @ top
+    result[half:, :half] = -product(product(bottom, coupling), top)
     return result
 
 
@@ -85,4 +88,4 @@ def damped_inverse(matrix: Array, damping: float) -> Array:
                 raise
             damping = max(10 * damping, 1e-6)
         else:
-            return factor.T @ factor
+            return product(factor.T, factor)

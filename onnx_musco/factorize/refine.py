@@ -19,6 +19,7 @@ from onnx_musco.factorize.chain import (
 )
 from onnx_musco.factorize.covariance import Covariance
 from onnx_musco.factorize.linalg import TINY, damped_inverse, dot
+from onnx_musco.factorize.products import product
 
 _MEMORY = 8
 _REFRESH = 25
@@ -98,8 +99,8 @@ class _Objective:
             steps = []
             for step, (left, right) in zip(self.split(gradient), sides):
                 if right is not None:
-                    step = step.reshape(-1, len(right)) @ right
-                steps.append(step if left is None else left @ step.reshape(len(left), -1))
+                    step = product(step.reshape(-1, len(right)), right)
+                steps.append(step if left is None else product(left, step.reshape(len(left), -1)))
             return self.flatten(steps)
 
         return apply

@@ -9,6 +9,7 @@ import scipy.linalg
 from onnx_musco.arrays import Array
 from onnx_musco.factorize.chain import Stages
 from onnx_musco.factorize.linalg import multiply_axis
+from onnx_musco.factorize.products import product
 
 MAX_FULL_SIZE = 4096
 """Wider axes keep only the diagonal of their covariance, which bounds memory."""
@@ -18,7 +19,7 @@ def second_moment(rows: Array) -> Array:
     """The sum of the rows' outer products: (size, size), or its diagonal if that is too large."""
     if rows.shape[1] > MAX_FULL_SIZE:
         return np.einsum("ij,ij->j", rows, rows)
-    return rows.T @ rows
+    return product(rows.T, rows)
 
 
 def diagonal_of(covariance: Array) -> Array:

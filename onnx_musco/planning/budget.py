@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,10 +30,11 @@ class _Menu:
     choices: Sequence[Choice | None]
     savings: Array
     damages: Array
+    drags: Array
 
     def only(self, kept: Sequence[int]) -> "_Menu":
         choices = [self.choices[index] for index in kept]
-        return _Menu(self.layers, choices, self.savings[kept], self.damages[kept])
+        return _Menu(self.layers, choices, self.savings[kept], self.damages[kept], self.drags[kept])
 
     def efficient(self) -> "_Menu":
         """Without the options that another beats on both counts."""
@@ -80,7 +81,10 @@ class Budget:
                 checkpoint.save(name, piece)
             harm = dict(zip(listed, piece.arrays["damages"]))
             columns = np.array(
-                [(0, 0), *((saved, harm[choice]) for choice, saved in savings.items())]
+                [
+                    (0, 0, 0),
+                    *((saved, harm[c], costs.drag(unit, c)) for c, saved in savings.items()),
+                ]
             )
             self._menus.append(_Menu(unit, [None, *savings], *columns.T))
         self._efficient = [menu.efficient() for menu in self._menus]
@@ -92,7 +96,12 @@ class Budget:
 
     def plan(self, cut: float) -> Plan:
         if self._costs.exact:
-            return self._plan(self._efficient, self._saving_for(cut))
+            saving = self._saving_for(cut)
+            # What one more unit of saving costs in damage is what a unit of drag is worth.
+            milder = 1 / (1 - 0.95 * (1 - 1 / cut))
+            price = max(self.damage(cut) - self.damage(milder), 0) / (0.05 * saving)
+            priced = (replace(m, damages=m.damages + price * m.drags) for m in self._menus)
+            return self._plan([menu.efficient() for menu in priced], saving)
         aim = cut * float(np.mean(_TIMING_WINDOW))
         saving, low, high = self._saving_for(aim), 0.0, math.inf
         tried: list[tuple[float, Plan]] = []

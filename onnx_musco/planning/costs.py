@@ -1,10 +1,12 @@
 """What layers and whole plans cost, by the measure that the user chose."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from onnx_musco.calibrate.factorizer import Plan
 from onnx_musco.factorize.chain import Choice
+from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.costs import (
     Tensors,
     count_macs,
@@ -15,6 +17,9 @@ from onnx_musco.graph.costs import (
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
+
+_MACS_A_DEPTHWISE_VALUE = 30
+_CACHED_VALUES = 2**18
 
 
 class Costs(ABC):
@@ -30,6 +35,10 @@ class Costs(ABC):
     @abstractmethod
     def saving(self, tied: Sequence[Layer], choice: Choice) -> float:
         """`tied` are layers that share a weight, and would share the chain."""
+
+    def drag(self, tied: Sequence[Layer], choice: Choice) -> float:
+        """A cost that the measure misses, in its units. It steers the plan but is not counted."""
+        return 0.0
 
     def cut(self, plan: Plan) -> float:
         units = tied_units([self.layers[name] for name in plan])
@@ -56,6 +65,15 @@ class MacCosts(Costs):
             - layer_macs(layer, choice, self._tensors)
             for layer in tied
         )
+
+    def drag(self, tied: Sequence[Layer], choice: Choice) -> float:
+        """A depthwise stage has few MACs, but waits for memory, the more so outside the cache."""
+        layout = METHODS[choice.method].layout(tied[0].group_shape, choice.ranks)
+        total = 0.0
+        for layer, stage in itertools.product(tied, (stage for stage in layout if stage.depthwise)):
+            values = self._tensors[layer.result].size // layer.group_shape[0] * stage.shape[0]
+            total += values * _MACS_A_DEPTHWISE_VALUE * (1 + min(values / _CACHED_VALUES, 1))
+        return total
 
 
 class ParameterCosts(Costs):

@@ -15,15 +15,21 @@ _LONGEST_STRIDE = 1.7
 class CutSearch:
     """The predicted damage gives the curve its shape, and trials give it its scale.
 
-    A trial's load is how much of the limit it used. A search that is not `thorough` ends with
-    the first trial within the limit.
+    A trial's load is how much of the limit it used. If the limit is a `floor` on the outputs'
+    error, which the user did not ask for, a trial that is roughly at it ends the search.
     """
 
     def __init__(
-        self, damage: Callable[[float], float], ceiling: float, from_ceiling: bool, thorough: bool
+        self,
+        damage: Callable[[float], float],
+        ceiling: float,
+        from_ceiling: bool,
+        floor: float | None,
     ) -> None:
         self._damage, self._ceiling = damage, ceiling
-        self._from_ceiling, self._thorough = from_ceiling, thorough
+        self._from_ceiling, self._thorough = from_ceiling, floor is None
+        self._floor = floor
+
         self._within, self._beyond = (1.0, 0.0), (math.inf, math.inf)
         self._trials = 0
 
@@ -40,6 +46,10 @@ class CutSearch:
         return 0.5 if likely_last else 1 / (_TRIALS - self._trials)
 
     def next_cut(self) -> float | None:
+        if not self._trials and self._floor:
+            # Fits do better than predicted, but seldom by more than half.
+            cut = self._cut_at(2 * self._floor, 1.0, self._ceiling)
+            return min(max(cut, _CLOSE_ENOUGH**3), self._ceiling)
         if not self._trials:
             harmless = self._cut_at(math.sqrt(_HARMLESS_DAMAGE), 1.0, self._ceiling)
             return (
@@ -48,7 +58,7 @@ class CutSearch:
                 else min(max(_FIRST_CUT, harmless), self._ceiling)
             )
         (low, low_load), (high, high_load) = self._within, self._beyond
-        found = low > 1 and (not self._thorough or low_load > 0.9 or low == self._ceiling)
+        found = low == self._ceiling or low_load > (0.9 if self._thorough else 0.6)
         if found or self._trials == _TRIALS or high < _CLOSE_ENOUGH * low:
             return None
         aim = 0.95 if self._thorough else 0.9

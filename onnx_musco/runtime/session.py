@@ -49,12 +49,22 @@ def loadable(model: Model) -> Iterator[bytes | str]:
 
 class Session:
     def __init__(
-        self, model: Model, device: Device, optimize: bool = True, trace: Path | None = None
+        self,
+        model: Model,
+        device: Device,
+        optimize: bool = True,
+        trace: Path | None = None,
+        arena: bool = True,
     ) -> None:
-        """With `trace`, ONNX Runtime writes a profile under that prefix."""
+        """With `trace`, ONNX Runtime writes a profile under that prefix.
+
+        An `arena` is faster for repeated runs, but never gives its memory back.
+        """
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = device.threads
         options.log_severity_level = 4
+        options.enable_cpu_mem_arena = arena
+
         # Threads spin within a run, as by default, but leave the cores free after it.
         options.add_session_config_entry("session.force_spinning_stop", "1")
         if not optimize:

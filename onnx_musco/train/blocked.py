@@ -197,26 +197,20 @@ class BlockedBuilder(Builder):
         """(out / block, in / block, taps, in block, out block), under the usual 4-D shape."""
         block, (outputs, inputs, *kernel) = self._block, geometry.weight
         taps = math.prod(kernel)
-        # Last two axes at a time, which is the transpose that the runtime does quickly.
-        if not backward or geometry.depthwise:
-            filters = self.Transpose(
-                self.Reshape(weight, [-1, block, inputs * taps]), perm=[0, 2, 1]
-            )
-            if not geometry.depthwise and taps > 1:
-                filters = self.Transpose(
-                    self.Reshape(filters, [-1, block, taps, block]), perm=[0, 2, 1, 3]
-                )
-        else:
-            filters = self.Transpose(self.Reshape(weight, [-1, block, taps]), perm=[0, 2, 1])
-            split = self.Reshape(filters, [outputs // block, block, -1, taps, block])
-            filters = self.Transpose(split, perm=[2, 0, 3, 1, 4])
+        # The runtime is quick at swapping two last axes and at gathering rows, and slow otherwise.
+        swapped = backward and not geometry.depthwise
+        tail = taps if swapped else inputs * taps
+        rows = self.Transpose(self.Reshape(weight, [-1, block, tail]), perm=[0, 2, 1])
+        order = np.arange(outputs * inputs * taps // block)
+        if swapped:
+            order = order.reshape(outputs // block, block, -1, taps).transpose(2, 0, 3, 1)
             outputs, inputs = inputs, outputs
-        if backward and taps > 1:
-            inner = block if geometry.depthwise else block * block
-            filters = self.Gather(
-                self.Reshape(filters, [-1, taps, inner]), np.arange(taps)[::-1], axis=1
-            )
-        return self.Reshape(filters, [outputs, inputs, *kernel])
+        else:
+            order = order.reshape(outputs // block, -1, min(inputs, block), taps).swapaxes(2, 3)
+        if swapped or taps > 1:
+            order = order[:, :, :: -1 if backward else 1]
+            rows = self.Gather(self.Reshape(rows, [-1, block]), order.ravel())
+        return self.Reshape(rows, [outputs, inputs, *kernel])
 
     def _input_gradient(self, dy: str, weight: str, geometry: _Geometry) -> str | None:
         """A convolution with the flipped weight, over the gradient with zeros put between."""

@@ -13,19 +13,18 @@ from onnx_musco.train.adam import Adam
 from onnx_musco.train.ort_backend import Backend, Values
 from onnx_musco.train.problem import Problem
 
-SAMPLES_A_STEP = 8
+SAMPLES_A_STEP = 16
 DEFAULT_EPOCHS = 3
-_DEFAULT_MAX_STEPS = 600
+_DEFAULT_MAX_STEPS = 400
 _WARM_UP_STEPS = 10
 _CHECK_EVERY = (25, 250)
 _PATIENCE = 6
 _SAVE_EVERY_SECONDS = 120
-_TRIAL_RATE = 6e-4
+_TRIAL_RATE = 3e-4
 _TRIAL_FACTOR = 3.0
-_TRIAL_STEPS = 16
+_TRIAL_STEPS = 12
 _TRIAL_SAMPLES = 48
 _MAX_TRIALS = 5
-RATE_FACTOR = 1.0
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ class Trainer:
         loss = self._problem.held_out_loss(self._best)
         state = State(_TRIAL_RATE, loss, [(0, loss)], finished=not 1e-9 < loss < math.inf)
         if not state.finished:
-            state.rate = RATE_FACTOR * self._find_rate(state)
+            state.rate = self._find_rate(state)
             self._adam.restart(self._best)
         self._save(state)
         return state

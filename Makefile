@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test openvino ort-training
+
+demo: .venv/installed
+	mkdir -p build
+	$(BIN)/python -m onnx_musco compress models/fashion_cnn.onnx \
+		--data models/fashion_train.npz --val-data models/fashion_val.npz \
+		--target macs=4 --threads 1 -o build/fashion_cnn.musco.onnx --report build/report.html
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest
+
+openvino: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[openvino]'
+
+ort-training: .venv-ort-training/installed
+	@echo "Now: export ONNX_MUSCO_TRAINING_PYTHON=$(CURDIR)/.venv-ort-training/bin/python"
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+# The package takes the import name of onnxruntime, needs PyTorch to import, and ends at Python 3.12.
+.venv-ort-training/installed:
+	$(PYTHON) -m venv .venv-ort-training
+	.venv-ort-training/bin/pip install --quiet onnxruntime-training-cpu==1.19.2 torch==2.13.0 onnx
+	touch $@

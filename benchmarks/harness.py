@@ -1,0 +1,102 @@
+"""What the benchmarks share: running the real command, and printing a table."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import onnx_musco
+from onnx_musco.runtime.machine import describe_machine
+from onnx_musco.runtime.providers import Device
+
+
+def parser_with(description, *paths):
+    """Each of `paths` becomes a required option. `--out` takes the models and reports made."""
+    parser = argparse.ArgumentParser(description=description)
+    for name in paths:
+        parser.add_argument(f"--{name}", type=Path, required=True)
+    parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("--only", nargs="+", metavar="CASE", help="run only these cases")
+    return parser
+
+
+def chosen(cases, arguments):
+    if unknown := set(arguments.only or ()) - set(cases):
+        sys.exit(f"unknown cases {sorted(unknown)}; choose from {list(cases)}")
+    return [(name, case) for name, case in cases.items() if name in (arguments.only or cases)]
+
+
+@dataclass(frozen=True)
+class Run:
+    model: Path
+    output: Path
+    report: dict
+    status: int
+    minutes: float
+    gigabytes: float
+
+    def cut(self, measure="macs"):
+        return self.report["before"][measure] / self.report["after"][measure]
+
+    @property
+    def score(self):
+        return self.report["after"]["score"]
+
+    def points_lost(self, val_data, **options):
+        """Scored apart from the run, so that the run can neither see these images nor pay for them."""
+        scores = onnx_musco.evaluate([self.model, self.output], val_data, **options)["models"]
+        return scores[1]["drop"]["value"]
+
+
+def compress(name, model, out, *flags):
+    out.mkdir(parents=True, exist_ok=True)
+    output, report = out / f"{name}.onnx", out / f"{name}.json"
+    command = [
+        sys.executable,
+        "-m",
+        "onnx_musco",
+        "compress",
+        model,
+        "-o",
+        output,
+        "--report",
+        report,
+        *flags,
+    ]
+    started = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    status = os.waitstatus_to_exitcode(status)
+    if status not in (0, 3):
+        sys.exit(f"{name} failed with status {status}")
+    minutes = (time.perf_counter() - started) / 60
+    return Run(
+        model, output, json.loads(report.read_text()), status, minutes, usage.ru_maxrss / 2**20
+    )
+
+
+def speedups(models, threads=1, provider="cpu", seconds=8):
+    """Of each model after the first, over the first."""
+    (run,) = onnx_musco.bench(models, threads=threads, provider=provider, seconds=seconds)["runs"]
+    return [model["speedup"]["value"] for model in run["models"][1:]]
+
+
+def heading(*columns):
+    print(
+        "\n"
+        + "; ".join(f"{key}: {value}" for key, value in describe_machine(Device()).items())
+        + "\n"
+    )
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )

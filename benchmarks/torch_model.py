@@ -1,0 +1,43 @@
+"""A ResNet's ONNX graph, run by PyTorch, so that both sides train the very same network."""
+
+import torch
+from torch.nn import functional
+
+from onnx_musco.graph.network import attributes
+
+OPERATORS = {
+    "Add": lambda given, a, b: a + b,
+    "Conv": lambda given, x, weight, bias=None: functional.conv2d(
+        x, weight, bias, given["strides"], given["pads"][:2], 1, given.get("group", 1)
+    ),
+    "Flatten": lambda given, x: x.flatten(1),
+    "Gemm": lambda given, x, weight, bias=None: functional.linear(
+        x, weight if given.get("transB") else weight.T, bias
+    ),
+    "GlobalAveragePool": lambda given, x: functional.adaptive_avg_pool2d(x, 1),
+    "MaxPool": lambda given, x: functional.max_pool2d(
+        x, given["kernel_shape"], given["strides"], given["pads"][:2]
+    ),
+    "Relu": lambda given, x: x.relu_(),
+}
+
+
+class TorchModel(torch.nn.Module):
+    def __init__(self, network, trained):
+        super().__init__()
+        self.source = network.inputs[0].name
+        self.steps = [(node, attributes(node)) for node in network.nodes]
+        self.names = list(network.weights)
+        self.values = torch.nn.ParameterList(
+            torch.nn.Parameter(torch.tensor(weight), requires_grad=name in trained)
+            for name, weight in network.weights.items()
+        )
+
+    def forward(self, images):
+        """Every tensor, by name."""
+        tensors = {self.source: images, **dict(zip(self.names, self.values))}
+        for node, given in self.steps:
+            tensors[node.output[0]] = OPERATORS[node.op_type](
+                given, *(tensors[name] for name in node.input)
+            )
+        return tensors

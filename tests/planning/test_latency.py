@@ -1,0 +1,93 @@
+"""Latency targets, against a simulated machine, since no test may depend on a real clock."""
+
+import numpy as np
+import pytest
+
+from onnx_musco import account, compress, job
+from onnx_musco.graph.costs import node_macs
+from onnx_musco.graph.load import load
+from onnx_musco.planning import latency, timings
+from onnx_musco.runtime.probe import probe
+from onnx_musco.graph.find import find_layers
+from onnx_musco.factorize.methods import DECOMPOSITIONS
+from onnx_musco.planning.candidates import candidates
+from onnx_musco.runtime.providers import Device
+from tests import graphs
+from tests.graphs import images, small_cnn
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """Time is MACs and a cost a node. Chains are slower in the model than when timed alone."""
+    settings = {"node": 2e3, "crowding": 1.3, "timed alone": 0}
+
+    def repeater(model, device, feed):
+        network = model if hasattr(model, "nodes") else load(model).network
+        tensors, whole = probe(network, feed), len(network.nodes) > 6
+        settings["timed alone"] += not whole
+        slowdowns = [
+            settings["crowding"] if whole and "/" in node.name else 1 for node in network.nodes
+        ]
+        return 1e-9 * sum(
+            s * node_macs(n, tensors) + settings["node"] for s, n in zip(slowdowns, network.nodes)
+        )
+
+    for module in (account, job, latency, timings):
+        monkeypatch.setattr(module, "repeater", repeater)
+        monkeypatch.setattr(
+            module, "interleave", lambda times, *_: np.multiply.outer(times, np.ones((8, 3)))
+        )
+    return settings
+
+
+def faster(cut, **options):
+    return compress(
+        small_cnn(), images(40), target=f"latency={cut}", align=2, epochs=0, **options
+    ).report
+
+
+@pytest.mark.parametrize("cut", [1.4, 2])
+def test_the_plan_is_corrected_until_the_whole_model_meets_the_target(machine, cut):
+    report = faster(cut)
+    assert report.goal_met
+    assert cut <= report.speedup.value <= 1.07 * cut
+
+
+def test_timings_are_cached_by_setting(machine, tmp_path):
+    faster(1.5)
+    first = machine["timed alone"]
+    faster(1.7)
+    assert machine["timed alone"] == first > 0
+    for path in (tmp_path / "cache").iterdir():
+        path.write_text("[damaged")
+    faster(1.5)
+    faster(1.5, batch=2)
+    assert machine["timed alone"] == 3 * first
+
+
+@pytest.mark.parametrize("rule", [{}, {"rate": 2}])
+def test_a_layer_whose_chain_is_not_faster_stays(machine, rule):
+    machine["node"] = 2.2e5
+    report = faster(1.03, **rule)
+    assert graphs.reasons(report)["conv3"] == "no chain is faster"
+
+
+def test_a_target_out_of_reach_names_what_holds_the_time(machine):
+    machine["node"] = 1e7
+    report = faster(2)
+    assert not report.goal_met and not report.changed
+    assert "out of reach" in report.warnings[0] and "Conv" in report.warnings[0]
+
+
+def test_a_result_that_measures_slower_is_warned_of(machine):
+    machine["node"] = 1e7
+    report = compress(small_cnn(), images(40), target="macs=2", epochs=0).report
+    assert any("measures slower" in warning for warning in report.warnings)
+
+
+def test_real_timings_are_made_for_every_choice():
+    network = graphs.network(small_cnn())
+    layer = next(each for each in find_layers(network) if each.name == "conv3")
+    choices = [choice for method in DECOMPOSITIONS for choice in candidates(layer, method, 16)[:1]]
+    seconds = timings.ChainTimer(network, Device()).seconds(layer, (1, 32, 8, 8), choices)
+    assert len(seconds) == 1 + len(DECOMPOSITIONS) and min(seconds) > 0

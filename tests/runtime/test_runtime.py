@@ -1,0 +1,137 @@
+import importlib.util
+import subprocess
+import sys
+
+import numpy as np
+import onnxruntime
+import pytest
+from scipy import stats
+
+import onnx_musco
+from onnx_musco import InputError
+from onnx_musco.factorize.products import add_outer_products
+from onnx_musco.runtime import scoring, timing
+from onnx_musco.runtime.multiplier import RuntimeMultiplier
+from onnx_musco.runtime.providers import CPU, CUDA, TENSORRT, Device
+from onnx_musco.runtime.session import Session
+from tests import graphs
+from tests.graphs import images, normal, small_cnn
+
+FEED = {"x": images(2)}
+HAS_CUDA = CUDA in onnxruntime.get_available_providers()
+needs_cuda = pytest.mark.skipif(not HAS_CUDA, reason="needs a GPU and onnxruntime-gpu")
+needs_openvino = pytest.mark.skipif(
+    not importlib.util.find_spec("openvino"), reason="openvino is not installed"
+)
+
+
+@pytest.mark.parametrize("provider", ["cuda", "tensorrt"])
+@pytest.mark.filterwarnings("ignore:Specified provider")
+def test_a_provider_that_is_missing_or_falls_back_is_refused(provider, monkeypatch, capfd):
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [CPU])
+    with pytest.raises(InputError, match=r"not in this build.*onnxruntime-gpu"):
+        onnx_musco.bench(small_cnn(), provider=provider)
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [TENSORRT, CUDA, CPU])
+    monkeypatch.setattr(onnxruntime.InferenceSession, "get_providers", lambda _: [CPU])
+    with pytest.raises(InputError, match=r"would have run on the CPU.*onnxruntime-gpu"):
+        onnx_musco.compress(small_cnn(), provider=provider)
+    assert capfd.readouterr().out == ""
+
+
+def test_bound_runs_give_the_same_outputs_and_wait_for_the_device(monkeypatch):
+    waits, wait = [], onnxruntime.IOBinding.synchronize_outputs
+    monkeypatch.setattr(
+        onnxruntime.IOBinding, "synchronize_outputs", lambda binding: waits.append(wait(binding))
+    )
+    outputs = Session(graphs.network(small_cnn()), Device()).bound_repeater(FEED)()
+    assert graphs.relative(outputs["y"].numpy(), graphs.run(small_cnn(), FEED)[0]) < 1e-5
+    assert len(waits) == 1
+
+
+@needs_cuda
+def test_cuda_keeps_outputs_on_the_device():
+    output = Session(graphs.network(small_cnn()), Device(CUDA)).repeater(FEED)()["y"]
+    assert output.device_name() == "cuda"
+    assert graphs.relative(output.numpy(), graphs.run(small_cnn(), FEED)[0]) < 1e-2
+
+
+@needs_cuda
+def test_cuda_fits_and_fine_tunes():
+    result, report = onnx_musco.compress(small_cnn(), images(200), target="macs=2", provider="cuda")
+    assert report.steps[0].training[0].steps > 0
+    assert graphs.output_error(result, small_cnn(), FEED) < 0.1
+
+
+@needs_openvino
+def test_openvino_computes_the_same():
+    outputs = timing.repeater(graphs.network(small_cnn()), Device.named("openvino"), FEED)()
+    assert graphs.relative(outputs[0], graphs.run(small_cnn(), FEED)[0]) < 1e-4
+    assert (
+        "openvino"
+        in onnx_musco.compress(
+            small_cnn(), rate=2, fit="weights", provider="openvino"
+        ).report.machine
+    )
+
+
+@needs_openvino
+def test_openvinos_telemetry_is_never_imported():
+    script = "import sys, onnx_musco.runtime.openvino as o; o.import_openvino().Core(); print(*sys.modules)"
+    modules = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+    assert "openvino._pyopenvino" in modules
+    assert "telemetry" not in modules
+
+
+def test_missing_openvino_names_the_install_step(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino", None)
+    with pytest.raises(InputError, match="pip install openvino"):
+        onnx_musco.bench(small_cnn(), provider="openvino")
+
+
+def test_interleaving_cancels_a_drifting_clock(monkeypatch):
+    now = [1.0]
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: now[0])
+
+    def taking(share):
+        return lambda: now.__setitem__(0, now[0] * (1 + share))
+
+    times = timing.interleave([taking(0.01), taking(0.005)], seconds=1e9)
+    assert times[0, -1, 0] > 1.4 * times[0, 0, 0]
+    assert timing.speedup(*times).value == pytest.approx(2, rel=0.01)
+
+
+def test_intervals_cover_the_truth_95_times_in_100():
+    generator, covered = np.random.default_rng(0), np.zeros(2)
+    for _ in range(400):
+        gain = timing.speedup(
+            2 * generator.lognormal(size=(30, 3)), generator.lognormal(size=(30, 3))
+        )
+        luck = generator.random(300)
+        drop = scoring.paired_drop(luck < 0.8, (luck < 0.74) | (luck > 0.98))
+        covered += gain.low <= 2 <= gain.high, drop.low <= 4 <= drop.high
+    assert ((covered / 400 > 0.92) & (covered / 400 < 0.99)).all()
+
+
+def test_percentages_have_wilsons_interval():
+    ours, theirs = (
+        scoring.percentage(np.arange(50) < 41),
+        stats.binomtest(41, 50).proportion_ci(method="wilson"),
+    )
+    assert (ours.low, ours.high) == pytest.approx((100 * theirs.low, 100 * theirs.high), abs=0.01)
+
+
+def test_missing_detections_count_as_errors():
+    sums = scoring.distances(np.array([[3.0], [-3.0]]), np.array([[3.0]]), rows=1)
+    assert scoring.relative_error(sums).value == pytest.approx(0.5**0.5)
+
+
+def test_products_on_the_runtime_match_numpy_in_any_layout():
+    multiply, left, right = RuntimeMultiplier(Device()), normal(7, 9), normal(9, 5)
+    for a in (left, np.asfortranarray(left), np.repeat(left, 2, axis=1)[:, ::2]):
+        for b in (right, np.asfortranarray(right)):
+            assert graphs.relative(multiply(a, b), left @ right) < 1e-6
+    rows, total = normal(9, 1700), np.zeros((1700, 1700), np.float32)
+    add_outer_products(total, rows)
+    assert graphs.relative(np.triu(total), np.triu(rows.T @ rows)) < 1e-6

@@ -1,0 +1,103 @@
+import errno
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from onnx_musco import InputError, checkpoint, compress
+from onnx_musco.cli.main import main
+from onnx_musco.train.trainer import Trainer
+from tests.graphs import images, small_cnn
+
+RUN = [
+    "compress",
+    "model.onnx",
+    "--data",
+    "data.npy",
+    "--target",
+    "macs=2",
+    "--steps",
+    "2",
+    "--align",
+    "8",
+    "--epochs",
+    "7",
+]
+RESUMABLE = [*RUN, "--workdir", "state"]
+KILLED_AT_A_STEP = """
+import os, signal, sys
+from onnx_musco.cli.main import main
+from onnx_musco.train.trainer import Trainer
+check, calls = Trainer._check, []
+def dying(*arguments):
+    calls.append(1)
+    return check(*arguments) if len(calls) < 5 else os.kill(os.getpid(), signal.SIGKILL)
+Trainer._check = dying
+main(sys.argv[1:])
+"""
+
+
+def assert_resumes_to_the_unbroken_model():
+    assert not Path("model.musco.onnx").exists()
+    assert main([*RESUMABLE, "--resume"]) == 0
+    assert main([*RUN, "-o", "unbroken.onnx"]) == 0
+    assert Path("model.musco.onnx").read_bytes() == Path("unbroken.onnx").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left"), 1)]
+)
+@pytest.mark.parametrize("saves", [3, 9, 12])
+def test_a_run_that_breaks_while_saving_resumes(files, monkeypatch, capsys, fault, status, saves):
+    savez, left = checkpoint.np.savez, iter(range(saves))
+
+    def failing(file, *arrays, **named):
+        if next(left, None) is None:
+            file.write(b"half")
+            raise fault
+        savez(file, *arrays, **named)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.np, "savez", failing)
+        assert main(RESUMABLE) == status
+    assert "--resume" in capsys.readouterr().err
+    assert_resumes_to_the_unbroken_model()
+
+
+def test_a_killed_run_resumes_without_redoing_its_training(files, monkeypatch):
+    assert (
+        subprocess.run([sys.executable, "-c", KILLED_AT_A_STEP, *RESUMABLE], check=False).returncode
+        == -9
+    )
+    searches, find_rate = [], Trainer._find_rate
+    monkeypatch.setattr(
+        Trainer, "_find_rate", lambda *arguments: searches.append(1) or find_rate(*arguments)
+    )
+    assert_resumes_to_the_unbroken_model()
+    assert len(searches) == 2, "only the unbroken run's two steps should have begun afresh"
+
+
+def test_another_runs_checkpoint_is_refused(tmp_path):
+    run = {
+        "model": small_cnn(),
+        "data": images(20),
+        "rate": 2,
+        "epochs": 0,
+        "workdir": tmp_path / "state",
+    }
+    compress(**run)
+    for change in (
+        {"model": small_cnn(batch=1, size=8)},
+        {"data": images(20, seed=1)},
+        {"rate": 3},
+    ):
+        with pytest.raises(InputError, match=f"another {next(iter(change))}"):
+            compress(**{**run, **change}, resume=True)
+    with pytest.raises(InputError, match="add --resume"):
+        compress(**run)
+    manifest = tmp_path / "state" / "checkpoint.json"
+    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 2}))
+    with pytest.raises(InputError, match="upgrade"):
+        compress(**run, resume=True)

@@ -1,0 +1,241 @@
+import os
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import onnx_musco
+from onnx_musco import InputError, MuscoError, compress
+from onnx_musco.job import Job, Samples
+from onnx_musco.options import Options
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.session import to_device
+from onnx_musco.subject import Subject
+from onnx_musco.train import trainer
+from onnx_musco.train.adam import Adam
+from onnx_musco.train.ort_backend import OrtBackend
+from onnx_musco.train.problem import Problem
+from onnx_musco.train.training_backend import VARIABLE, TrainingBackend
+from tests import graphs
+from tests.graphs import images, normal, parse, small_cnn, weight
+
+ROUGH = {
+    "plan": graphs.plan(conv1=("cp3", 32), conv2=("tucker2", 16, 16), conv3=("cp3", 32)),
+    "fit": "weights",
+}
+FRESH = {"x": images(64, seed=9)}
+needs_training_package = pytest.mark.skipif(
+    VARIABLE not in os.environ, reason=f"{VARIABLE} is not set: see `make ort-training`"
+)
+
+
+def losses(report):
+    return [loss for _, loss in report.steps[-1].training[0].curve]
+
+
+@pytest.fixture
+def problem(tmp_path):
+    data = {"x": images(40), "labels": np.arange(40) % 10}
+    job = Job(Subject.open(small_cnn(), Options()), Samples(data), Options(), tmp_path)
+    return Problem(
+        job.reference, graphs.network(compress(small_cnn(), **ROUGH).model), label_weight=0.5
+    )
+
+
+def first_batch(problem):
+    data = problem.reference.data
+    return next(problem.feeds(data, data.groups(8)))
+
+
+def on_device(arrays):
+    return {name: to_device(array, "cpu") for name, array in arrays.items()}
+
+
+def test_the_whole_loss_matches_finite_differences(problem):
+    backend, feed, start = OrtBackend(problem), first_batch(problem), problem.start()
+    _, gradients = backend.gradients(on_device(start), feed)
+    for name, value in gradients.items():
+        gradient = value.numpy()
+        step = 2e-3 * gradient / np.linalg.norm(gradient)
+        above, below = (
+            backend.gradients(on_device({**start, name: start[name] + s}), feed)[0]
+            for s in (step, -step)
+        )
+        assert (above - below) / 2 == pytest.approx(float(np.sum(gradient * step)), rel=0.05)
+
+
+def test_adam_takes_the_textbook_steps():
+    values, mean, square = normal(5), 0, 0
+    adam = Adam({"w": 2.0}, {"w": values}, Device())
+    for count in range(1, 5):
+        gradient = normal(5, seed=count)
+        adam.step(
+            adam.summed(on_device({"w": 0.25 * gradient}), on_device({"w": 0.75 * gradient})), 0.05
+        )
+        mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
+        values = values - 0.1 * mean / (1 - 0.9**count) / np.sqrt(square / (1 - 0.99**count))
+    np.testing.assert_allclose(adam.weight_arrays()["w"], values, atol=1e-5)
+
+
+@pytest.mark.parametrize("batch", ["n", 1, 4])
+def test_fine_tuning_brings_the_model_closer_whatever_its_batch_axis(batch):
+    model, feed = small_cnn(batch), {"x": FRESH["x"][: 64 if batch == "n" else batch]}
+    rough, tuned = (compress(model, images(200), epochs=epochs, **ROUGH).model for epochs in (0, 4))
+    assert graphs.output_error(tuned, model, feed) < 0.5 * graphs.output_error(rough, model, feed)
+
+
+@pytest.mark.parametrize("rate", [3.0, 1e30])
+def test_wild_steps_roll_back_and_never_make_the_model_worse(rate, monkeypatch):
+    monkeypatch.setattr(trainer.Trainer, "_find_rate", lambda *_: rate)
+    rough, tuned = (compress(small_cnn(), images(80), epochs=epochs, **ROUGH) for epochs in (0, 2))
+    assert tuned.model.SerializeToString() == rough.model.SerializeToString()
+    assert any("not finite" in warning for warning in tuned.report.warnings) or rate < 10
+
+
+def test_training_stops_when_the_held_out_loss_stops_falling(monkeypatch):
+    monkeypatch.setattr(trainer.Trainer, "_find_rate", lambda *_: 1e-12)
+    report = compress(small_cnn(), images(40), epochs=1000, **ROUGH).report
+    assert 0 < report.steps[0].training[0].steps < 400
+
+
+def test_train_time_is_shared_among_the_steps(monkeypatch):
+    ticks = iter(range(10**6))
+    monkeypatch.setattr(
+        trainer, "time", type("Clock", (), {"perf_counter": staticmethod(lambda: next(ticks) / 2)})
+    )
+    report = compress(
+        small_cnn(), images(80), rate=2, steps=3, fit="weights", train_time="6m"
+    ).report
+    assert [step.training[0].seconds for step in report.steps] == pytest.approx([120] * 3, abs=5)
+
+
+def test_labels_can_pull_a_classifier_away_from_its_teacher():
+    data = {"x": images(200), "labels": np.full(200, 7)}
+    model = compress(small_cnn(), data, epochs=3, label_weight=100, **ROUGH).model
+    assert np.mean(graphs.run(small_cnn(), FRESH)[0].argmax(axis=1) == 7) < 0.5
+    assert np.mean(graphs.run(model, FRESH)[0].argmax(axis=1) == 7) > 0.9
+
+
+BARRIERS = {
+    "TopK": (
+        "(float[n,4] y)",
+        "v, i = TopK(b, k)\ny = GatherElements<axis=1>(b, i)",
+        {"k": np.int64([4])},
+    ),
+    "LSTM": (
+        "(float[?,?,?,?] y)",
+        "c = Unsqueeze(b, k)\ny = LSTM<hidden_size=2>(c, u, r)",
+        {"k": np.int64([0]), "u": weight(1, 8, 24), "r": weight(1, 8, 2)},
+    ),
+    "NonMaxSuppression": (
+        "(int64[?,3] y)",
+        "c = Reshape(b, s)\nd = ReduceMax<axes=[2], keepdims=0>(c)\ne = Unsqueeze(d, k)\ny = NonMaxSuppression(c, e, k)",
+        {"s": np.int64([1, -1, 4]), "k": np.int64([1])},
+    ),
+    "Loop": (
+        "(float[n,24] y)",
+        "y = Loop<body = g (int64 i, bool c, float[n,24] h) => (bool d, float[n,24] o) { d = Identity(c)\no = Sin(h) }>(k, , b)",
+        {"k": np.int64(2)},
+    ),
+}
+
+
+@pytest.mark.parametrize("barrier", BARRIERS)
+def test_distillation_stops_before_what_has_no_gradient(barrier):
+    outputs, tail, constants = BARRIERS[barrier]
+    model = parse(
+        f"(float[n,24] x) => {outputs} {{ a = MatMul(x, w)\nb = Tanh(a)\n{tail} }}",
+        w=weight(24, 24),
+        **constants,
+    )
+    data = normal(200, 24) * 0.7 ** np.arange(24)
+    report = compress(model, data, rate=2, align=1, fit="weights", epochs=5).report
+    assert any(f"through {barrier}" in warning for warning in report.warnings)
+    assert min(losses(report)) < 0.7 * losses(report)[0]
+
+
+@pytest.mark.parametrize(("kind", "opset"), [("float", 9), ("float", 21), ("float16", 13)])
+def test_attention_trains_on_samples_of_different_lengths(kind, opset):
+    dtype = np.float16 if kind == "float16" else np.float32
+    model = parse(
+        f"""({kind}[n,t,24] x) => ({kind}[n,t,24] y) {{
+            q = MatMul(x, u)
+            k = Transpose<perm=[0,2,1]>(x)
+            s = MatMul(q, k)
+            p = Softmax<axis=2>(s)
+            m = MatMul(p, x)
+            y = MatMul(m, v)
+        }}""",
+        opset,
+        u=weight(24, 24).astype(dtype),
+        v=weight(24, 24, seed=1).astype(dtype),
+    )
+    feeds = [
+        {"x": normal(1, 1 + seed % 5, 24, seed=seed) * 0.7 ** np.arange(24)} for seed in range(150)
+    ]
+    result, report = compress(model, feeds, rate=2, align=1, fit="weights", epochs=5)
+    assert min(losses(report)) < 0.7 * losses(report)[0]
+    assert graphs.run(result, {"x": normal(2, 9, 24).astype(dtype)})[0].dtype == dtype
+
+
+def test_finetune_improves_a_compressed_model_and_keeps_its_graph():
+    rough = compress(small_cnn(), **ROUGH).model
+    tuned, report = onnx_musco.finetune(rough, small_cnn(), images(200), epochs=3)
+    assert tuned.graph.node == rough.graph.node
+    assert graphs.output_error(tuned, small_cnn(), FRESH) < 0.5 * graphs.output_error(
+        rough, small_cnn(), FRESH
+    )
+    assert report.after.score.output_error < report.steps[0].score.output_error
+    with pytest.raises(InputError, match="no chains"):
+        onnx_musco.finetune(small_cnn(), small_cnn(), images(20))
+
+
+def test_the_users_own_training_runs_after_each_step():
+    sizes = []
+
+    def own(model):
+        sizes.append(graphs.parameters(model))
+        bias = next(tensor for tensor in model.graph.initializer if tensor.name == "b4")
+        bias.raw_data = np.full(10, len(sizes), np.float32).tobytes()
+        return model
+
+    result, _ = compress(
+        small_cnn(), rate=2, steps=2, fit="weights", exclude="fc", align=1, fine_tune=own
+    )
+    assert len(sizes) == 2 and sizes[1] < sizes[0]
+    assert (graphs.network(result).weights["b4"] == 2).all()
+    with pytest.raises(MuscoError, match="lost weight"):
+        compress(small_cnn(), fine_tune=lambda _: small_cnn(), **ROUGH)
+
+
+def test_the_training_back_end_names_its_set_up_step(monkeypatch):
+    monkeypatch.delenv(VARIABLE, raising=False)
+    with pytest.raises(InputError, match="make ort-training"):
+        compress(small_cnn(), images(20), backend="ort-training")
+
+
+@needs_training_package
+def test_both_back_ends_give_the_same_gradients_and_a_dead_worker_is_an_error(problem):
+    feed = first_batch(problem)
+    with closing(TrainingBackend(problem)) as theirs:
+        for scale in (1.0, 1.1):
+            weights = on_device({name: scale * value for name, value in problem.start().items()})
+            (loss, ours), (their_loss, gradients) = (
+                b.gradients(weights, feed) for b in (OrtBackend(problem), theirs)
+            )
+            assert loss == pytest.approx(their_loss, rel=1e-4)
+            assert (
+                max(
+                    graphs.relative(ours[name].numpy(), gradients[name].numpy()) for name in weights
+                )
+                < 1e-3
+            )
+        theirs.worker.kill()
+        with pytest.raises(MuscoError, match="worker ended with status -9"):
+            theirs.gradients(weights, feed)
+
+
+@needs_training_package
+def test_the_training_back_end_fine_tunes():
+    report = compress(small_cnn(), images(120), epochs=2, backend="ort-training", **ROUGH).report
+    assert min(losses(report)) < 0.5 * losses(report)[0]
