@@ -1,4 +1,4 @@
-"""Top-1 points lost without fine-tuning, beside the paper's fit of the weights at the same ranks."""
+"""Top-1 points lost without fine-tuning, beside the paper's weight fit at the same ranks."""
 
 from harness import chosen, compress, heading, parser_with, row
 

@@ -47,7 +47,7 @@ class Run:
         return self.report["after"]["score"]
 
     def points_lost(self, val_data, **options):
-        """Scored apart from the run, so that the run can neither see these images nor pay for them."""
+        """Scored apart from the run, which neither sees these images nor pays for them."""
         scores = onnx_musco.evaluate([self.model, self.output], val_data, **options)["models"]
         return scores[1]["drop"]["value"]
 
@@ -77,6 +77,16 @@ def compress(name, model, out, *flags):
     return Run(
         model, output, json.loads(report.read_text()), status, minutes, usage.ru_maxrss / 2**20
     )
+
+
+def some_photos(photos, count, out):
+    """A folder of links to an even spread of `count` photos."""
+    folder, files = out / f"photos-{count}", sorted(photos.iterdir())
+    folder.mkdir(parents=True, exist_ok=True)
+    for file in files[:: len(files) // count][:count]:
+        if not (folder / file.name).exists():
+            (folder / file.name).symlink_to(file.resolve())
+    return folder
 
 
 def speedups(models, threads=1, provider="cpu", seconds=8):

@@ -167,8 +167,8 @@ def command_line(
         )
 
     words = ["python", "-m", "onnx_musco", name, shown(model, "model")]
-    for option, value in paths.items():
-        words += [] if value is None else [flag(option), shown(value, option)]
+    for key, path in paths.items():
+        words += [] if path is None else [flag(key), shown(path, key)]
     for option in fields(options):
         value = getattr(options, option.name)
         default = {} if option.default is MISSING else option.default

@@ -54,7 +54,9 @@ class Job(Generic[Settings]):
         scored = None if samples.val_data is None else subject.dataset(samples.val_data, scratch)
         if options.label_weight and data.labels is None:
             raise InputError("--label-weight needs a classifier and labels in --data; drop it")
-        self.feed: Feed = subject.deployment_feed(data, options.batch)
+        fitted, held_out = _split(data.shuffled(options.seed))
+        self.sample = fitted.sample(0)
+        self.feed: Feed = subject.deployment_feed(fitted, options.batch)
         try:
             self.given: Repeater = repeater(subject.as_given, self.device, self.feed)
         except RuntimeFailure as error:
@@ -62,9 +64,7 @@ class Job(Generic[Settings]):
                 f"provider {self.device.label} cannot run the model ({error}); use another"
             ) from error
         network = subject.simplified(data)
-        fitted, held_out = _split(data.shuffled(options.seed))
-        tensors = probe(network, data.sample(0))
-        self.sample = data.sample(0)
+        tensors = probe(network, self.sample)
         self.reference = Reference(
             network, tensors, fitted, held_out, self.device.for_work(), options.seed
         )
@@ -121,8 +121,9 @@ def _split(data: Dataset) -> tuple[Dataset, Dataset]:
 
 def _digest(network: Network) -> str:
     digest = hashlib.sha256()
-    for node in network.nodes:
-        digest.update(node.SerializeToString(deterministic=True))
+    parts: list[Any] = [*network.inputs, *network.nodes, *network.outputs]
+    for part in parts:
+        digest.update(part.SerializeToString(deterministic=True))
     for name in sorted(network.weights):
         weight = network.weights[name]
         digest.update(

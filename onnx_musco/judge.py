@@ -121,7 +121,8 @@ class Judge:
             shifted = np.mean(picks.reference + shift == picks.labels)
             if shifted > max(2 * accuracy, chance + noise, 0.2):
                 warn(
-                    f"the labels look shifted by one: {advice}, and the original scores {shifted:.0%}"
+                    f"the labels look shifted by one: {advice}, and the original scores "
+                    f"{shifted:.0%}"
                 )
                 return
         if accuracy < min(chance + max(noise, 0.03), (1 + chance) / 2):

@@ -44,7 +44,8 @@ def question(score: Score, max_drop: float | None) -> None:
     ):
         warn(
             f"the result is far from the original (outputs differ by {score.output_error:.0%}, "
-            f"{score.metric} is down {score.drop.value:.1f}); ask for less, or give more --data and --train-time"
+            f"{score.metric} is {score.value.value:.1f}); ask for less, or give more --data and "
+            "--train-time"
         )
     margin = (score.drop.high - score.drop.low) / 2
     if (
@@ -53,6 +54,7 @@ def question(score: Score, max_drop: float | None) -> None:
         and (margin > max_drop or score.samples < 10)
     ):
         warn(
-            f"{score.samples} samples are too few to judge --max-drop {max_drop:g}: the drop's 95% interval is "
+            f"{score.samples} samples are too few to judge --max-drop {max_drop:g}: the drop's "
+            "95% interval is "
             f"{score.drop.low:.1f} to {score.drop.high:.1f} points; give a larger --val-data"
         )

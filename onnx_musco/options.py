@@ -82,7 +82,8 @@ class InputOptions:
         for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(
-                    f"unknown {flag(name)} {getattr(self, name)!r}; choose from {', '.join(allowed)}"
+                    f"unknown {flag(name)} {getattr(self, name)!r}; choose from "
+                    f"{', '.join(allowed)}"
                 )
 
 
@@ -149,7 +150,7 @@ class Options(TrainingOptions):
         for name, rule in (("rate", "fixed"), ("weaken", "evbmf")):
             if getattr(self, name) is not None and self.rank_rule() != rule:
                 raise InputError(f"--{name} belongs to --ranks {rule}; drop one of them")
-        if self.plan is not None and (self.goal() or self.rank_rule() != "auto"):
+        if (self.goal() or self.rank_rule() != "auto") and self.plan is not None:
             raise InputError("--plan gives the ranks itself; drop --target and --ranks")
 
     def goal(self) -> Target | None:

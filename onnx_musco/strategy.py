@@ -48,7 +48,7 @@ def _cheaper_part(shop: Workshop) -> Plan:
 
 
 def _by_budget(shop: Workshop, limit: Limit | None, checkpoint: Checkpoint) -> Outcome:
-    """Try the target. If a limit breaks, or stands alone, search for the strongest cut within it."""
+    """Try the target. If a limit breaks, or stands alone, find the strongest cut within it."""
     target = shop.job.options.goal()
     reachable = _reachable(shop, checkpoint)
     out_of_reach = target is not None and reachable < target.cut

@@ -44,7 +44,8 @@ class Subject:
             session = Session(network, options.device().for_work())
         except RuntimeFailure as error:
             raise InputError(
-                f"ONNX Runtime cannot load {source.label} ({error}); export it again, or upgrade onnxruntime"
+                f"ONNX Runtime cannot load {source.label} ({error}); export it again, or "
+                "upgrade onnxruntime"
             ) from error
         return Subject(source, network, specs, session, options)
 
@@ -79,7 +80,8 @@ class Subject:
         ):
             if set(mine) != set(theirs):
                 raise InputError(
-                    f"{other.source.label} has the {side} {theirs}, but {self.source.label} has {mine}; "
+                    f"{other.source.label} has the {side} {theirs}, but {self.source.label} has "
+                    f"{mine}; "
                     "give a model and its own original"
                 )
 
@@ -150,7 +152,8 @@ class Subject:
         elif known.max() >= classes:
             shifted = known.min() >= 1 and known.max() == classes
             raise InputError(
-                f"labels of {dataset.description} reach {known.max()}, out of range for the model's classes 0 to "
+                f"labels of {dataset.description} reach {known.max()}, out of range for the "
+                "model's classes 0 to "
                 f"{classes - 1}; "
                 + ("they look shifted by one, so subtract 1" if shifted else "correct them")
             )

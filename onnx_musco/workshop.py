@@ -130,12 +130,14 @@ class Workshop:
         kind = self.job.reference.data.kind
         if kind == "generated":
             warn(
-                "no real inputs were fitted on, only generated images, which flatter any score taken on them; "
+                "no real inputs were fitted on, only generated images, which flatter any score "
+                "taken on them; "
                 "--data does much better"
             )
         if kind == "noise":
             warn(
-                "no real inputs were fitted on, and they are not images, so only weights are fitted, and any "
+                "no real inputs were fitted on, and they are not images, so only weights are "
+                "fitted, and any "
                 "score on random noise says little; --data does much better"
             )
 
@@ -147,11 +149,16 @@ class Workshop:
         for node in network.nodes:
             if not disturbed.isdisjoint(reads(node)):
                 disturbed.update(node.output)
+
+        def joins_disturbed(layer: Layer) -> bool:
+            add = network.only_reader(layer.result)
+            return add is not None and add.op_type == "Add" and add.output[0] in disturbed
+
         allowed = {layer.name for layer in self.selection.layers}
         return {
             layer.name
             for layer in find_layers(network)
             if layer.name in allowed
-            and layer.source in disturbed
+            and (layer.source in disturbed or joins_disturbed(layer))
             and all(len(network.readers[name]) == 1 for name in layer.tensors)
         }

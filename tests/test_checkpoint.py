@@ -33,7 +33,7 @@ from onnx_musco.train.trainer import Trainer
 check, calls = Trainer._check, []
 def dying(*arguments):
     calls.append(1)
-    return check(*arguments) if len(calls) < 5 else os.kill(os.getpid(), signal.SIGKILL)
+    return check(*arguments) if len(calls) < 4 else os.kill(os.getpid(), signal.SIGKILL)
 Trainer._check = dying
 main(sys.argv[1:])
 """

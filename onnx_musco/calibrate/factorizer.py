@@ -46,10 +46,11 @@ class Factorizer:
         errors: dict[str, float] = {}
         shared: dict[object, tuple[Chain, float]] = {}
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
-            calibration = self.survey and Calibration(
-                self.reference, network, everything, Path(folder)
-            )
-            work = {layer: layer_parameters(layer, None) ** 1.2 for layer in layers}
+            calibration = None
+            if self.survey:
+                calibration = Calibration(self.reference, network, everything, Path(folder))
+            sizes = np.array([layer_parameters(layer, None) for layer in layers])
+            work = dict(zip(layers, (sizes + sizes.mean() / 2).tolist()))
             done, total = 0.0, sum(work.values())
             for layer in calibration.in_order(layers) if calibration else layers:
                 advance("Fitting layers", done, total)

@@ -1,4 +1,4 @@
-"""One pass over the original: what each layer's inputs are like, and how much its outputs matter."""
+"""One pass over the original: what layers' inputs are like, and how much their outputs matter."""
 
 import logging
 import math
@@ -185,7 +185,7 @@ class Survey:
 
 
 def _passes(reference: Reference, layers: Sequence[Layer]) -> Iterator[tuple[int, Feed, Feed]]:
-    """For each batch: its size, the layers' inputs and outputs, and the gradients on the outputs."""
+    """Each batch's size, the layers' inputs and outputs, and the gradients on the outputs."""
     data = reference.data[:SAMPLES]
     groups = data.groups(max(reference.training_batch_size(128) // 8, 1))
     results = [layer.result for layer in layers]

@@ -59,14 +59,13 @@ def show_inspection(found: Mapping[str, Any]) -> None:
     )
     others = sorted(found["other_time_shares"].items(), key=lambda item: -item[1])[:5]
     inputs = ", ".join(f"{name} {summary.sizes(shape)}" for name, shape in found["inputs"].items())
+    parameters, macs = summary.count(found["parameters"]), summary.count(found["macs"])
+    say(f"{parameters} parameters, {macs} MACs, {found['latency_ms']:.3g} ms on {inputs}")
+    shares = ", ".join(f"{operator} {share:.1%}" for operator, share in others)
+    say(f"Time outside these layers: {shares or 'none'}")
     say(
-        f"{summary.count(found['parameters'])} parameters, {summary.count(found['macs'])} MACs, {found['latency_ms']:.3g} ms on {inputs}"
-    )
-    say(
-        f"Time outside these layers: {', '.join(f'{op} {share:.1%}' for op, share in others) or 'none'}"
-    )
-    say(
-        f"The smallest chains would give {found['best_macs_cut']:.2f}× fewer MACs and a speed-up of "
+        f"The smallest chains would give {found['best_macs_cut']:.2f}× fewer MACs and a "
+        "speed-up of "
         f"{found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well before it."
     )
 

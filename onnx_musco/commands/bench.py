@@ -34,7 +34,7 @@ def bench(
     progress: Progress | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """Time models side by side, for `seconds` in each setting. Returns what `bench --json` prints."""
+    """Time models side by side, for `seconds` a setting. Returns what `bench --json` prints."""
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds must be above 0, not {seconds}")
     counts, batches = (

@@ -133,7 +133,8 @@ def _reasons(shop: Workshop, outcome: Outcome) -> dict[str, str]:
 def _judged(report: Report, product: Product, options: Options) -> Report:
     if report.speedup.high < 1:
         warn(
-            f"the result measures slower than the original ({report.speedup.value:.2f}× its speed); "
+            f"the result measures slower than the original ({report.speedup.value:.2f}× its "
+            "speed); "
             "--target latency=X replaces only what gets faster"
         )
     target = options.goal()

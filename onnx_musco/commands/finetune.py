@@ -65,7 +65,8 @@ def run_finetune(
         require_free(call.output, call.reports, [*student.source.files, *original.source.files])
         if not any(layer.chain for layer in find_layers(student.network)):
             raise InputError(
-                f"{student.source.label} has no chains to train; give an unquantized result of `compress`"
+                f"{student.source.label} has no chains to train; give an unquantized result of "
+                "`compress`"
             )
         original.require_alike(student)
         job = Job(original, samples, options, scratch)

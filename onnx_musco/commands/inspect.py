@@ -110,7 +110,7 @@ def _facts(layer: Layer, estimate: bool) -> dict[str, Any]:
     if layer.choice:
         facts |= {"method": layer.choice.method, "ranks": list(layer.choice.ranks)}
     if estimate:
-        method, present = method_for(layer, "tucker2"), layer.choice and layer.choice.ranks
+        method, present = method_for(layer, "tucker2"), layer.ranks
         by_group = [
             extreme_ranks(w, method, present) for w in np.split(layer.weight(), layer.form.groups)
         ]

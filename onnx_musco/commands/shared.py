@@ -20,7 +20,7 @@ PathLike = str | os.PathLike[str]
 
 
 class Result(NamedTuple):
-    """If nothing could be gained, `model` is the one that was given, and `report.changed` is false."""
+    """If nothing was gained, `model` is the one given, and `report.changed` is false."""
 
     model: ModelProto
     report: Report

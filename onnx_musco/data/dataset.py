@@ -44,7 +44,7 @@ class Grouped(Samples):
 
     def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
         members = np.arange(index * self.size, (index + 1) * self.size) % len(self._rows)
-        return stack([self._rows.read(member, generator) for member in members])
+        return stack([self._rows.read(int(member), generator) for member in members])
 
 
 class Rows(Samples):

@@ -97,7 +97,7 @@ class Recipe:
 
     def apply(self, image: Image.Image, generator: np.random.Generator | None) -> Array:
         image = image.convert("L" if self._channels == 1 else "RGB")
-        pixels = np.atleast_3d(self._resized(image, generator))
+        pixels = np.atleast_3d(np.asarray(self._resized(image, generator)))
         if generator and generator.random() < 0.5:
             pixels = pixels[:, ::-1]
         planes = np.ascontiguousarray(pixels.transpose(2, 0, 1)[:: -1 if self._settings.bgr else 1])

@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from onnx_musco.arrays import Array, Shape
-from onnx_musco.factorize.linalg import TINY, damped_inverse, dot, left_vectors, unfold
+from onnx_musco.factorize.linalg import TINY, damped_inverse, dot, energies, left_vectors, unfold
 from onnx_musco.factorize.products import product
 
 RIDGE = 0.03
@@ -21,6 +21,8 @@ Without it, terms grow large and cancel, which ruins fine-tuning and quantizatio
 """
 _FIRST_RIDGE = 0.05
 _RIDGE_DECAY = 0.75
+_NEARLY_EXACT = 1e-6
+_STRETCH = 25
 
 
 def khatri_rao(factors: list[Array]) -> Array:
@@ -55,19 +57,61 @@ def spectral_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[A
     return [factor + 0.2 * push for factor, push in zip(factors[:-1], noise)] + factors[-1:]
 
 
+def algebraic_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[Array] | None:
+    """Jennrich's solution, if the channels show a rank within `rank` that is nearly exact.
+
+    Two random mixtures of the taps share their factors, which an eigenproblem then separates.
+    """
+    spectrum = energies(unfold(tensor, 2))
+    found = int(np.count_nonzero(np.cumsum(spectrum[::-1]) > _NEARLY_EXACT * spectrum.sum()))
+    if not 0 < found <= min(rank, len(tensor)) or found == len(spectrum) < rank:
+        return None
+    inner, outer = (left_vectors(unfold(tensor, axis), found).astype(float) for axis in (2, 0))
+    core = np.tensordot(outer, tensor @ inner, (0, 0))
+    first, second = np.random.default_rng(seed).standard_normal((2, core.shape[1])) @ core.swapaxes(
+        0, 1
+    ).reshape(core.shape[1], -1)
+    values, vectors = np.linalg.eig(
+        first.reshape(found, found) @ np.linalg.pinv(second.reshape(found, found))
+    )
+    outputs = np.where(values.imag < 0, vectors.imag, vectors.real)
+    terms = np.tensordot(np.linalg.pinv(outputs), core, 1).reshape(found, *window[::-1], found)
+    inputs, *filters = (
+        np.stack([left_vectors(unfold(term, axis), 1)[:, 0] for term in terms])
+        for axis in range(len(window), -1, -1)
+    )
+    factors = random_start(tensor, window, rank, seed)
+    for factor, solved in zip(factors, [inputs @ inner.T, *filters]):
+        factor[:found] = solved
+    return factors
+
+
 def random_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[Array]:
     generator = np.random.default_rng(seed)
     sizes = (tensor.shape[2], *window, len(tensor))
     return [_unit(generator.standard_normal((rank, size)).astype(tensor.dtype)) for size in sizes]
 
 
-def largest_terms(factors: list[Array], rank: int) -> list[Array]:
-    norms = np.prod([np.linalg.norm(factor, axis=1) for factor in factors], axis=0)
-    keep = np.argsort(-norms, kind="stable")[:rank]
-    return [factor[keep] for factor in factors]
+def strongest_terms(factors: list[Array], rank: int) -> list[Array]:
+    """Drop terms one by one, each time the one that the others can best make up for."""
+    units = [_unit(factor) for factor in factors[:-1]]
+    norms = np.prod([np.linalg.norm(factor, axis=1) for factor in factors[:-1]], axis=0)
+    outputs = factors[-1] * norms[:, None]
+    inverse = damped_inverse(functools.reduce(np.multiply, (product(f, f.T) for f in units)), 1e-4)
+    kept = np.ones(len(outputs), bool)
+    while (excess := int(kept.sum()) - rank) > 0:
+        losses = np.square(outputs).sum(axis=1) / np.maximum(np.diag(inverse), 1e-12)
+        # Large problems drop several at once, which keeps the work in matrix products.
+        dropped = np.argsort(np.where(kept, losses, np.inf))[: -(-excess // 16)]
+        shares = inverse[:, dropped] @ np.linalg.pinv(inverse[np.ix_(dropped, dropped)])
+        outputs, inverse = outputs - shares @ outputs[dropped], inverse - shares @ inverse[dropped]
+        kept[dropped] = False
+    return [factor[kept] for factor in (*units, outputs)]
 
 
-def solve(tensor: Array, start: list[Array], sweeps: int) -> tuple[list[Array], float]:
+def solve(
+    tensor: Array, start: list[Array], sweeps: int, ridge: float = _FIRST_RIDGE
+) -> tuple[list[Array], float]:
     """The best factors found for `tensor`: (out, taps, in), and their relative squared error."""
     norm = np.sqrt(dot(tensor, tensor)) + TINY
     target = (tensor / float(norm)).reshape(len(tensor), -1)
@@ -81,16 +125,21 @@ def solve(tensor: Array, start: list[Array], sweeps: int) -> tuple[list[Array], 
         grams[mode] = product(ahead[mode], ahead[mode].T)
 
     best, best_error, last_error = factors, np.inf, np.inf
-    momentum, ridge = 0.5, _FIRST_RIDGE
-    for sweep in range(sweeps):
+    momentum = 0.5
+    errors: list[float] = []
+    for sweep in range(4 * sweeps):
         ahead[-1], error = _solve_outputs(target, ahead[:-1], grams[:-1], ridge)
         if error < best_error:
             best, best_error = list(ahead), error
-        if error < 1e-11 or sweep == sweeps - 1:
+        errors.append(best_error)
+        # Stop early once it has settled, and go on past `sweeps` while it still plunges.
+        kept = best_error / (errors[-_STRETCH] + TINY) if sweep >= _STRETCH else None
+        settled = kept is not None and kept > 0.998
+        if error < 1e-11 or settled or (sweep >= sweeps - 1 and (kept is None or kept > 0.8)):
             break
         momentum = min(1.1 * momentum, 0.9) if error <= last_error else 0.5 * momentum
         last_error = error
-        ridge = max(_RIDGE_DECAY * ridge, RIDGE * min(error, 1), 1e-9)
+        ridge = max(min(_RIDGE_DECAY * ridge, 3 * error), RIDGE * min(error, 1), 1e-9)
         push = momentum if sweep else 0.0
         accept(-1, ahead[-1], push)
         projected = product(ahead[-1], target).reshape(-1, *tensor.shape[1:])

@@ -15,7 +15,11 @@ from onnx_musco.factorize.tucker import Tucker2
 # Effort is counted in multiplications, not seconds, so that runs repeat.
 _WORK = 1.5e11
 _SMALL_SWEEP = 5e5
-_RESTARTS = 4
+_RETRIES = 3
+# Relative squared errors.
+_EXACT = 1e-6
+_NEAR_MISS = 2e-3
+_NEARLY_LOW_RANK = 0.1
 
 
 class Cp(Method):
@@ -44,17 +48,31 @@ class Cp(Method):
         window = self._window(weight.shape)
         if start is not None and len(start[0]) >= rank:
             rows = [pack(stage).reshape(len(stage), -1).astype(tensor.dtype) for stage in start]
-            first = als.largest_terms([*rows[:-1], rows[-1].T], rank)
+            first = als.strongest_terms([*rows[:-1], rows[-1].T], rank)
         else:
             first = als.spectral_start(tensor, window, rank, seed)
         sweeps = int(np.clip(_WORK / (weight.size * rank), 30, 250))
         factors, error = als.solve(tensor, first, sweeps)
-        # Small problems have poor local minima, and trying again costs little.
-        for attempt in range(1, 1 + _RESTARTS * small):
-            if error > 1e-7:
-                again = als.random_start(tensor, window, rank, seed + attempt)
-                tried = als.solve(tensor, again, sweeps)
-                factors, error = tried if tried[1] < error else (factors, error)
+        if _EXACT < error < _NEARLY_LOW_RANK and (
+            exact := als.algebraic_start(tensor, window, rank, seed)
+        ):
+            factors, error = min(
+                (factors, error), als.solve(tensor, exact, sweeps), key=lambda solved: solved[1]
+            )
+        # A near miss has usually spent two terms on one, and lacks another. Spare terms find it.
+        for attempt in range(1, 1 + _RETRIES):
+            if _EXACT < error < (_NEARLY_LOW_RANK if small else _NEAR_MISS):
+                residual = tensor - (factors[-1].T @ als.khatri_rao(factors[:-1])).reshape(
+                    tensor.shape
+                )
+                spare = als.spectral_start(residual, window, 2 + rank // 8, seed + attempt)
+                wider, _ = als.solve(
+                    tensor, [np.vstack(pair) for pair in zip(factors, spare)], sweeps, ridge=error
+                )
+                tried = als.solve(tensor, als.strongest_terms(wider, rank), sweeps, ridge=error)
+                if tried[1] > 0.9 * error:
+                    break
+                factors, error = tried
         factors[-1] = factors[-1].T
         layout = self.layout(weight.shape, ranks)
         return [unpack(f, stage.shape).astype(weight.dtype) for f, stage in zip(factors, layout)]
@@ -68,7 +86,7 @@ class Cp(Method):
         measured = [1.0] * (len(knots) + 1)
         for index, rank in reversed(list(enumerate(knots, start=1))):
             sweeps = int(np.clip(_WORK / 100 / (weight.size * rank), 6, 15))
-            factors, measured[index] = als.solve(tensor, als.largest_terms(factors, rank), sweeps)
+            factors, measured[index] = als.solve(tensor, als.strongest_terms(factors, rank), sweeps)
         logs = np.minimum.accumulate(np.log(np.maximum(measured, 1e-7)))
         positions = [0, *knots]
         slope = (logs[-1] - logs[-2]) / (positions[-1] - positions[-2])

@@ -1,5 +1,6 @@
 """Find a network's layers, and the reason for each node that cannot be one."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -158,7 +159,7 @@ def _join(network: Network, record: ChainRecord, stages: list[Layer]) -> Layer |
     if record.method not in METHODS or not stages or len(stages) != len(record.outputs):
         return None
     first, last = stages[0], stages[-1]
-    for stage, following in zip(stages, stages[1:]):
+    for stage, following in itertools.pairwise(stages):
         private = network.only_reader(stage.result) is not None
         plain = stage.bias is None or not stage.bias.any()
         if not (private and plain and following.source == stage.result):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_musco.arrays import Array, Shape
-from onnx_musco.factorize.chain import Chain, Choice
+from onnx_musco.factorize.chain import Chain, Choice, Ranks
 from onnx_musco.graph.window import Window
 
 
@@ -62,6 +62,10 @@ class Layer:
     @property
     def choice(self) -> Choice | None:
         return self.chain.choice if self.chain else None
+
+    @property
+    def ranks(self) -> Ranks | None:
+        return self.chain.choice.ranks if self.chain else None
 
     @property
     def group_shape(self) -> Shape:

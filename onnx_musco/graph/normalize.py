@@ -68,7 +68,7 @@ def _name_nodes(network: Network) -> Network:
 
 def _lift_constants(network: Network) -> Network:
     """Make weights of Constant nodes, and see through Identity and Transpose on weights."""
-    constants, aliases, nodes = dict(network.constants), {}, []
+    constants, aliases, nodes = dict(network.constants), dict[str, str](), []
     outputs = set(network.output_names)
     for node in network.nodes:
         if any(name in aliases for name in node.input):

@@ -31,7 +31,7 @@ def methods_for(layer: Layer, wanted: str | tuple[str, ...]) -> list[str]:
 
 def candidates(layer: Layer, method: str, align: int) -> list[Choice]:
     """Aligned ranks, no higher than the present ones, that leave fewer parameters."""
-    limits = layer.choice.ranks if layer.choice else METHODS[method].max_ranks(layer.group_shape)
+    limits = layer.ranks or METHODS[method].max_ranks(layer.group_shape)
     present = layer_parameters(layer, layer.choice)
     if len(limits) == 1:
         limits = (min(limits[0], present // layer_parameters(layer, Choice(method, (1,)))),)

@@ -32,21 +32,17 @@ class RankRule:
     def __init__(self, options: Options, layers: Sequence[Layer], costs: Costs) -> None:
         self._options, self._costs = options, costs
         self._units = tied_units(layers)
-        self._ranks = {
-            unit[0].name: unit[0].choice and unit[0].choice.ranks for unit in self._units
-        }
+        self._ranks = {unit[0].name: unit[0].ranks for unit in self._units}
 
     def next_plan(self, network: Network) -> Plan | None:
-        """The chains that the network should have after the next step, or None if ranks have settled."""
+        """The chains that change in the next step, or None if the ranks have settled."""
         layers = {layer.name: layer for layer in find_layers(network)}
-        before, plan = dict(self._ranks), {}
+        before, plan = dict(self._ranks), dict[str, Choice]()
         for unit in self._units:
             layer = layers[unit[0].name]
             method = method_for(layer, rule_method(self._options))
             self._ranks[layer.name] = ranks = self._step(layer, method)
-            limits = (
-                layer.choice.ranks if layer.choice else METHODS[method].max_ranks(layer.group_shape)
-            )
+            limits = layer.ranks or METHODS[method].max_ranks(layer.group_shape)
             choice = Choice(method, aligned(ranks, self._options.align, limits))
             saved = self._costs.saving(unit, layer.choice) if layer.choice else 0
             if self._costs.saving(unit, choice) > saved:
@@ -60,7 +56,7 @@ class RankRule:
                 layer.group_shape, method, carried, self._options.rate or DEFAULT_RATE
             )
         present, weaken = (
-            layer.choice and layer.choice.ranks,
+            layer.ranks,
             self._options.weaken or DEFAULT_WEAKENING,
         )
         weights = np.split(layer.weight(), layer.form.groups)

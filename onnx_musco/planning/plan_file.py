@@ -72,8 +72,9 @@ def require_possible(layer: Layer, choice: Choice) -> None:
         raise InputError(
             f"the plan gives {layer.name!r} {choice.method}, but it can only take {method}"
         )
-    limits = layer.choice.ranks if layer.choice else METHODS[method].max_ranks(layer.group_shape)
+    limits = layer.ranks or METHODS[method].max_ranks(layer.group_shape)
     if any(rank > limit for rank, limit in zip(choice.ranks, limits)):
         raise InputError(
-            f"the plan gives {layer.name!r} the ranks {list(choice.ranks)}; the most is {list(limits)}"
+            f"the plan gives {layer.name!r} the ranks {list(choice.ranks)}; the most is "
+            f"{list(limits)}"
         )

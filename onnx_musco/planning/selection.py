@@ -71,11 +71,15 @@ def select(
             reasons[each.name] = "not included"
         elif reason := _unfit(network, each):
             reasons[each.name] = reason
-        elif included is None and each.nodes[0] in stems and not each.chain and each.form.window:
-            if each.shape[1] * each.form.groups <= _MAX_STEM_CHANNELS:
-                reasons[each.name] = "first layer, with few input channels; --include takes it"
+        elif included is None and each.nodes[0] in stems and _takes_pixels(each):
+            reasons[each.name] = "first layer, with few input channels; --include takes it"
     layers = [each for each in found if isinstance(each, Layer) and each.name not in reasons]
     return Selection(found, layers, reasons)
+
+
+def _takes_pixels(layer: Layer) -> bool:
+    few = layer.shape[1] * layer.form.groups <= _MAX_STEM_CHANNELS
+    return few and layer.form.window is not None and layer.chain is None
 
 
 def _unfit(network: Network, layer: Layer) -> str | None:

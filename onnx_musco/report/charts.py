@@ -46,23 +46,25 @@ def line_chart(lines: Sequence[Sequence[Point]], x_title: str, y_title: str) -> 
     for line in lines:
         parts.append(f'<polyline points="{" ".join(f"{across(p.x)},{down(p.y)}" for p in line)}"/>')
     for point in points:
-        x, y = across(point.x), down(point.y)
+        left, top = across(point.x), down(point.y)
         if point.y_range:
             low, high = map(down, point.y_range)
-            parts.append(f'<path class="range" d="M{x} {low}V{high}"/>')
-        parts.append(f'<circle cx="{x}" cy="{y}" r="3.5"/>')
-        side = 'dx="-7" text-anchor="end"' if float(x) > _RIGHT - 60 else 'dx="7"'
-        parts.append(f'<text x="{x}" y="{y}" dy="-6" {side}>{escape(point.label)}</text>')
-    parts.append(
-        f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_HEIGHT - 8}" text-anchor="middle">{escape(x_title)}</text>'
-    )
-    turned = f'transform="translate(13 {(_TOP + _BOTTOM) / 2}) rotate(-90)"'
-    parts.append(f'<text {turned} text-anchor="middle">{escape(y_title)}</text>')
+            parts.append(f'<path class="range" d="M{left} {low}V{high}"/>')
+        parts.append(f'<circle cx="{left}" cy="{top}" r="3.5"/>')
+        side = 'dx="-7" text-anchor="end"' if float(left) > _RIGHT - 60 else 'dx="7"'
+        parts.append(f'<text x="{left}" y="{top}" dy="-6" {side}>{escape(point.label)}</text>')
+    middle, centre = f"{(_LEFT + _RIGHT) / 2} {_HEIGHT - 8}", f"13 {(_TOP + _BOTTOM) / 2}"
+    for title, place in (
+        (x_title, f"translate({middle})"),
+        (y_title, f"translate({centre}) rotate(-90)"),
+    ):
+        parts.append(f'<text transform="{place}" text-anchor="middle">{escape(title)}</text>')
     label = escape(f"{y_title} against {x_title}")
-    return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{label}">{"".join(parts)}</svg>'
+    frame = f'viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{label}"'
+    return f"<svg {frame}>{''.join(parts)}</svg>"
 
 
 def paired_bar(before: float, after: float, largest: float) -> str:
-    old, new = (100 * value / (largest or 1) for value in (before, after))
-    bars = f'<rect class="before" width="{old:.1f}" height="5"/><rect y="6" width="{new:.1f}" height="5"/>'
+    old, new = (f'width="{100 * v / (largest or 1):.1f}" height="5"' for v in (before, after))
+    bars = f'<rect class="before" {old}/><rect y="6" {new}/>'
     return f'<svg class="bar" viewBox="0 0 100 11" aria-hidden="true">{bars}</svg>'

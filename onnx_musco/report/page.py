@@ -17,7 +17,8 @@ th, td { text-align: left; padding: .25em .8em .25em 0; border-bottom: 1px solid
 .layers td + td { white-space: nowrap }
 pre, .warning { padding: .6em .9em; border-radius: 6px; white-space: pre-wrap; background: #f2f5f8 }
 .warning { background: #fff3d6 } .charts { display: flex; flex-wrap: wrap; gap: 0 2em }
-.charts section { flex: 0 1 480px } svg { fill: #1668b8 } svg text { font-size: 12px; fill: #4a5866 }
+.charts section { flex: 0 1 480px } svg { fill: #1668b8 }
+svg text { font-size: 12px; fill: #4a5866 }
 polyline, .range { fill: none; stroke: #1668b8; stroke-width: 1.5 } .range { opacity: .35 }
 .grid { stroke: #e2e7ed } .bar { width: 110px } .before { fill: #b3bec9 }
 """

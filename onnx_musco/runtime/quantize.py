@@ -60,7 +60,7 @@ def quantize(network: Network, feeds: Iterable[Feed], device: Device) -> Network
             _Reader(iter(feeds)),
             op_types_to_quantize=operators,
             per_channel=network.opset >= _PER_CHANNEL_OPSET,
-            # Without VNNI, x86 sums pairs of products in 16 bits, which full-range weights overflow.
+            # Without VNNI, x86 sums pairs of products in 16 bits, which 8-bit weights overflow.
             reduce_range=device.memory == "cpu" and "avx2" in units and "vnni" not in units,
             activation_type=quantization.QuantType.QUInt8,
             weight_type=quantization.QuantType.QInt8,

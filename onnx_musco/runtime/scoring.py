@@ -29,9 +29,9 @@ def class_output(network: Network, outputs: Mapping[str, Any]) -> str | None:
     """The first output that has one row of several scores for each sample."""
     for name in network.output_names:
         value = outputs[name]
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.ndim > 1:
-            if sum(size > 1 for size in value.shape[1:]) == 1:
-                return name
+        real = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        if real and sum(size > 1 for size in value.shape[1:]) == 1:
+            return name
     return None
 
 
@@ -106,7 +106,7 @@ def paired_drop(before: Array, after: Array) -> Interval:
     lost, won = int(np.sum(before & ~after)), int(np.sum(after & ~before))
     count = len(before) + 2
     centre = (lost - won) / count
-    half = _Z * np.sqrt((lost + won + 1 - count * centre**2)) / count
+    half = _Z * np.sqrt(lost + won + 1 - count * centre**2) / count
     value = (lost - won) / len(before)
     return Interval(100 * value, 100 * float(centre - half), 100 * float(centre + half))
 

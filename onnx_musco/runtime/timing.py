@@ -52,7 +52,7 @@ def interleave(repeaters: Sequence[Repeater], seconds: float, task: str | None =
             if task:
                 advance(task, min(elapsed / seconds, 0.99), 1)
             times = np.empty((len(repeaters), _RUNS_A_ROUND))
-            for index in np.roll(np.arange(len(repeaters)), len(rounds)):
+            for index in np.roll(np.arange(len(repeaters)), len(rounds)).tolist():
                 repeaters[index]()
                 times[index] = [_time(repeaters[index]) for _ in range(_RUNS_A_ROUND)]
             rounds.append(times)

@@ -26,7 +26,8 @@ class Adam:
         self._names, self._memory = list(sizes), device.memory
         g, adder = Builder(Network.empty(18), {}), Builder(Network.empty(18), {})
         rate = g.input("rate", np.float32, [])
-        self._updates, self._sums = {}, {}
+        self._updates: dict[str, str] = {}
+        self._sums: dict[str, str] = {}
         for name, size in sizes.items():
             weight, total, square, gradient = (
                 g.input(f"{kind}/{name}", np.float32, weights[name].shape)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto, helper
 
-from onnx_musco.arrays import Shape
+from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, is_standard
 from onnx_musco.graph.window import Window
@@ -201,7 +201,7 @@ class BlockedBuilder(Builder):
         swapped = backward and not geometry.depthwise
         tail = taps if swapped else inputs * taps
         rows = self.Transpose(self.Reshape(weight, [-1, block, tail]), perm=[0, 2, 1])
-        order = np.arange(outputs * inputs * taps // block)
+        order: Array = np.arange(outputs * inputs * taps // block)
         if swapped:
             order = order.reshape(outputs // block, block, -1, taps).transpose(2, 0, 3, 1)
             outputs, inputs = inputs, outputs

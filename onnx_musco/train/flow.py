@@ -63,13 +63,13 @@ def trace(network: Network, tensors: Tensors, sources: Collection[str]) -> Flow:
             continue
         ends += reached
         flowing.update(reached)
-        inputs = dependent.intersection(reads(node))
+        upstream = dependent.intersection(reads(node))
         if not flowing.isdisjoint(node.output):
-            flowing |= inputs & active
+            flowing |= upstream & active
             # A mask made from the values is simply held constant.
-            wanted |= {n for n in inputs - active if n not in tensors or tensors[n].dtype != bool}
+            wanted |= {n for n in upstream - active if n not in tensors or tensors[n].dtype != bool}
         elif not wanted.isdisjoint(node.output) and node.op_type not in _BLIND_TO_VALUES:
-            wanted |= inputs
-            if inputs & active and not has_rule(node):
+            wanted |= upstream
+            if upstream & active and not has_rule(node):
                 barriers.append(node.op_type)
     return Flow(frozenset(active), tuple(reversed(ends)), tuple(sorted(set(barriers))))

@@ -96,7 +96,7 @@ def _cross_entropy(
 def compared_tensors(
     network: Network, tensors: Tensors, flow: Flow, known: Collection[str]
 ) -> list[Term]:
-    """The ends of the flow, and a few feature maps on the way. `known` are those the original has."""
+    """The flow's ends, and a few feature maps before. `known` are the original's tensors."""
     ends = [name for name in flow.ends if name in known]
     maps = [
         name

@@ -61,7 +61,7 @@ class Problem:
         logits = logits_of(student, self.tensors, terms, reference.data.labels is not None)
         if label_weight and (logits is None or reference.data.labels is None):
             raise InputError("--label-weight needs a classifier and labels in --data; drop it")
-        self.objective = Objective(terms, logits, label_weight)
+        self.objective = Objective(terms, logits, float(label_weight))
 
     def start(self) -> dict[str, Array]:
         return {name: self.network.weights[name] for name in self.sizes}
@@ -101,7 +101,7 @@ def _chain_tensors(network: Network) -> dict[str, float]:
     def rms(name: str) -> float:
         return float(np.sqrt(np.mean(np.square(widened(network.weights[name])))))
 
-    sizes = {}
+    sizes: dict[str, float] = {}
     for layer in find_layers(network):
         if layer.chain:
             sizes |= {name: rms(name) for name in layer.tensors}

@@ -135,9 +135,7 @@ class Trainer:
         if math.isfinite(loss):
             state.curve.append((state.step, loss))
         else:
-            warn(
-                "the loss was not finite; fine-tuning went back to the best weights, with smaller steps"
-            )
+            warn("the loss was not finite; training went back to the best weights")
         if not loss < 2 * state.best_loss:
             self._adam.restart(self._best)
             state.rate /= _TRIAL_FACTOR
@@ -159,7 +157,7 @@ class Trainer:
         """Try a few steps at each rate, walking up or down for as long as that does better."""
         steps = int(min(_TRIAL_STEPS, max(self._steps / 4, 3)))
         losses: dict[int, float] = {}
-        exponent = 0
+        exponent, untrained = 0, self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
         while exponent not in losses and len(losses) < _MAX_TRIALS and self._progress(state) < 0.15:
             advance("Finding a step size", len(losses), _MAX_TRIALS)
             self._adam.restart(self._best)
@@ -172,7 +170,9 @@ class Trainer:
             loss = self._problem.held_out_loss(self._adam.weight_arrays(), _TRIAL_SAMPLES)
             losses[exponent] = loss if math.isfinite(loss) else math.inf
             best = min(losses, key=lambda tried: (losses[tried], tried))
-            exponent = next((near for near in (best - 1, best + 1) if near not in losses), best)
+            upward = 1 if losses[best] < untrained else -1
+            nearby = (best + upward, best - upward)
+            exponent = next((near for near in nearby if near not in losses), best)
         advance("Finding a step size", 1, 1)
         return _TRIAL_RATE * _TRIAL_FACTOR ** min(losses, key=losses.__getitem__, default=-1)
 

@@ -47,7 +47,8 @@ def test_the_data_fit_is_far_closer_than_the_weight_fit():
 
 def test_a_residual_branch_corrects_the_error_of_its_shortcut():
     model = graphs.parse(
-        "(float[n,16] x) => (float[n,16] y) { [short] a = MatMul(x, u)\nh = Relu(x)\nk = Relu(h)\n[long] b = MatMul(k, v)\ny = Add(a, b) }",
+        "(float[n,16] x) => (float[n,16] y) { [short] a = MatMul(x, u)\nh = Relu(x)\nk = "
+        "Relu(h)\n[long] b = MatMul(k, v)\ny = Add(a, b) }",
         u=graphs.weight(16, 16),
         v=graphs.weight(16, 16, seed=1),
     )

@@ -35,12 +35,8 @@ def test_three_fixed_steps_give_the_papers_ranks_in_three_nodes(
 
 
 def test_evbmf_steps_end_when_the_ranks_settle():
-    core = np.einsum(
-        "oa,abhw,bi->oihw",
-        graphs.normal(64, 24),
-        graphs.normal(24, 22, 3, 3),
-        graphs.normal(22, 64),
-    )
+    outer, inner = (np.linalg.qr(graphs.normal(64, rank))[0] for rank in (24, 22))
+    core = np.einsum("oa,abhw,ib->oihw", outer, graphs.normal(24, 22, 3, 3), inner)
     model = graphs.convolution(core + 0.01 * graphs.normal(64, 64, 3, 3))
     _, report = compress(model, ranks="evbmf", weaken=0.9, steps=9, align=1)
     assert graphs.ranks(report) == {"conv": ("tucker2", 22, 24)}
@@ -67,7 +63,8 @@ def test_macs_are_counted_as_by_hand():
 
 def test_the_budget_goes_where_it_matters_and_beats_a_uniform_rate():
     model = graphs.parse(
-        "(float[n,64] x) => (float[n,64] y) { [loud] a = MatMul(x, u)\n[quiet] b = MatMul(x, v)\nc = Mul(b, s)\nd = Tanh(c)\ny = Add(a, d) }",
+        "(float[n,64] x) => (float[n,64] y) { [loud] a = MatMul(x, u)\n[quiet] b = MatMul(x, "
+        "v)\nc = Mul(b, s)\nd = Tanh(c)\ny = Add(a, d) }",
         u=graphs.weight(64, 64),
         v=graphs.weight(64, 64, seed=1),
         s=np.float32(0.01),
@@ -88,7 +85,15 @@ def test_auto_steps_come_down_to_the_target_by_equal_factors():
 
 def test_layer_groups_fine_tune_after_each_part():
     _, report = compress(
-        small_cnn(), images(40), rate=2, steps=2, layer_groups=3, align=8, exclude="fc", epochs=1
+        small_cnn(),
+        images(40),
+        rate=2,
+        steps=2,
+        layer_groups=3,
+        method="tucker2",
+        align=8,
+        exclude="fc",
+        epochs=1,
     )
     assert [len(step.training) for step in report.steps] == [3, 3]
 
@@ -107,7 +112,7 @@ def test_compressing_a_compressed_model_goes_on_from_its_chains():
 def test_patterns_choose_layers_by_node_or_weight_and_others_keep_their_weights():
     model = small_cnn()
     result, report = compress(
-        model, images(40), rate=2, align=1, include=["conv*", "w0"], exclude="w2"
+        model, images(40), rate=2, method="svd", align=1, include=["conv*", "w0"], exclude="w2"
     )
     assert set(graphs.ranks(report)) == {"stem", "conv1", "conv3"}
     assert graphs.reasons(report) == {"conv2": "excluded", "fc": "not included"}
@@ -160,7 +165,9 @@ def test_a_target_that_breaks_max_drop_gives_the_best_within_it():
 
 
 def test_the_papers_rules_keep_the_last_step_within_max_drop():
-    report = compress(headless(), images(150), rate=1.5, max_drop=10, align=1, epochs=0).report
+    report = compress(
+        headless(), images(150), rate=1.5, method="tucker2", max_drop=10, align=1, epochs=0
+    ).report
     assert report.steps[-1].score.drop.value > 10 >= report.after.score.drop.value
     assert report.after.score == report.steps[-2].score
 

@@ -129,7 +129,10 @@ def swatches(tmp_path):
         Image.new("RGB", (8, 8), COLOURS[index % 3]).save(folder / f"im {index}.png")
 
     def score(batch="n", **options):
-        text = f"(float[{batch},3,8,8] x) => (float[{batch},5] y) {{ a = GlobalAveragePool(x)\nb = Flatten(a)\ny = MatMul(b, w) }}"
+        text = (
+            f"(float[{batch},3,8,8] x) => (float[{batch},5] y) {{ a = GlobalAveragePool(x)\nb = "
+            f"Flatten(a)\ny = MatMul(b, w) }}"
+        )
         onnx.save(graphs.parse(text, w=np.eye(3, 5, dtype=np.float32)), tmp_path / "m.onnx")
         result = onnx_musco.evaluate(tmp_path / "m.onnx", folder, **options)
         return result["models"][0]["top1"], " ".join(result["warnings"])

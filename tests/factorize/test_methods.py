@@ -32,7 +32,7 @@ def test_exactly_low_rank_weights_come_back(method, outputs, inputs, kernel, ran
 
 
 @pytest.mark.parametrize("method", ["cp3", "cp4"])
-@pytest.mark.parametrize(("channels", "rank"), [(64, 16), (64, 48), (32, 40)])
+@pytest.mark.parametrize(("channels", "rank"), [(64, 16), (64, 48), (16, 20)])
 def test_cp_recovers_larger_planted_ranks(method, channels, rank):
     weight = planted(channels, channels, 3, 3, rank=rank)
     assert relative(compose(METHODS[method].decompose(weight, (rank,))), weight) < 1e-2

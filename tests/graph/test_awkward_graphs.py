@@ -57,14 +57,16 @@ SHRINKING = {
     ),
     "NHWC": (
         parse(
-            "(float[n,6,6,16] x) => (float[n,16,4,4] y) { a = Transpose<perm=[0,3,1,2]>(x)\ny = Conv(a, w) }",
+            "(float[n,6,6,16] x) => (float[n,16,4,4] y) { a = Transpose<perm=[0,3,1,2]>(x)\ny "
+            "= Conv(a, w) }",
             w=KERNEL,
         ),
         {"x": normal(12, 6, 6, 16)},
     ),
     "integer and several inputs": (
         parse(
-            "(int64[n,5] ids, float[n,5,1] mask) => (float[n,5,16] y) { a = Gather(table, ids)\nb = Mul(a, mask)\ny = MatMul(b, w) }",
+            "(int64[n,5] ids, float[n,5,1] mask) => (float[n,5,16] y) { a = Gather(table, "
+            "ids)\nb = Mul(a, mask)\ny = MatMul(b, w) }",
             table=normal(3, 16),
             w=W,
         ),
@@ -90,8 +92,8 @@ SHRINKING = {
     ),
     "sequence across layers": (
         parse(
-            DENSE
-            + "{ s = SequenceConstruct(x, x)\na = MatMul(x, w)\nb = MatMul(a, v)\nc = SequenceAt(s, i)\ny = Add(b, c) }",
+            DENSE + "{ s = SequenceConstruct(x, x)\na = MatMul(x, w)\nb = MatMul(a, v)\n"
+            "c = SequenceAt(s, i)\ny = Add(b, c) }",
             w=W,
             v=W.T,
             i=np.int64(1),
@@ -128,8 +130,14 @@ def test_graph_shrinks_and_stays_right(name, goal):
     assert not [warning for warning in report.warnings if "skipped" in warning]
 
 
-BRANCHES = "<then_branch = a () => (float[n,16] t) { t = MatMul(x, w) }, else_branch = b () => (float[n,16] e) { e = Neg(x) }>"
-LOOP = "<body = b (int64 i, bool c, float[n,16] h) => (bool d, float[n,16] k) { d = Identity(c)\nk = MatMul(h, w) }>"
+BRANCHES = (
+    "<then_branch = a () => (float[n,16] t) { t = MatMul(x, w) }, else_branch = b () => "
+    "(float[n,16] e) { e = Neg(x) }>"
+)
+LOOP = (
+    "<body = b (int64 i, bool c, float[n,16] h) => (bool d, float[n,16] k) { d = "
+    "Identity(c)\nk = MatMul(h, w) }>"
+)
 LEFT_ALONE = {
     "depthwise": (parse(SPATIAL + "{ y = Conv<group=16>(x, w) }", w=normal(16, 1, 3, 3)), MAPS),
     "quantize": (
@@ -176,7 +184,10 @@ def test_layer_is_left_alone_with_its_reason(cause):
 
 
 def test_a_weight_that_a_subgraph_reads_is_kept_for_it():
-    body = f"{{ u = MatMul(x, w)\nm = ReduceMax<keepdims=0>(u)\nc = Greater(m, z)\nv = If{BRANCHES}(c)\ny = Add(u, v) }}"
+    body = (
+        f"{{ u = MatMul(x, w)\nm = ReduceMax<keepdims=0>(u)\nc = Greater(m, z)\nv = "
+        f"If{BRANCHES}(c)\ny = Add(u, v) }}"
+    )
     model = parse(DENSE + body, w=W, z=np.float32(-1e9))
     result, report = compressed(model, ROWS)
     assert report.changed

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from onnx_musco import account, compress, job
+from onnx_musco.factorize.methods import DECOMPOSITIONS
 from onnx_musco.graph.costs import node_macs
+from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.load import load
 from onnx_musco.planning import latency, timings
-from onnx_musco.runtime.probe import probe
-from onnx_musco.graph.find import find_layers
-from onnx_musco.factorize.methods import DECOMPOSITIONS
 from onnx_musco.planning.candidates import candidates
+from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import Device
 from tests import graphs
 from tests.graphs import images, small_cnn
@@ -69,7 +69,7 @@ def test_timings_are_cached_by_setting(machine, tmp_path):
 def test_a_layer_whose_chain_is_not_faster_stays(machine, rule):
     machine["node"] = 2.2e5
     report = faster(1.03, **rule)
-    assert graphs.reasons(report)["conv3"] == "no chain is faster"
+    assert graphs.reasons(report)["conv3"].startswith("no chain is faster")
 
 
 def test_a_target_out_of_reach_names_what_holds_the_time(machine):

@@ -30,7 +30,10 @@ def test_the_page_needs_nothing_else_and_holds_the_figures(report):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_chromium_shows_charts_and_names_as_text(report, tmp_path):
     (tmp_path / "report.html").write_text(page.render(report), encoding="utf-8")
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = (
+        "--headless --disable-gpu --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync"
+    )
     command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
     command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command += ["--dump-dom", (tmp_path / "report.html").as_uri()]

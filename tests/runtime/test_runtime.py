@@ -76,7 +76,10 @@ def test_openvino_computes_the_same():
 
 @needs_openvino
 def test_openvinos_telemetry_is_never_imported():
-    script = "import sys, onnx_musco.runtime.openvino as o; o.import_openvino().Core(); print(*sys.modules)"
+    script = (
+        "import sys, onnx_musco.runtime.openvino as o; o.import_openvino().Core(); "
+        "print(*sys.modules)"
+    )
     modules = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout

@@ -41,7 +41,10 @@ CONSTANTS = {
     "wide": np.int64([5, 2, 3, 4]),
     "repeats": np.int64([1, 2, 3]),
 }
-UNARY = "Abs Celu Cos Elu Erf Exp HardSigmoid HardSwish Identity LeakyRelu Mish Neg Relu Selu Sigmoid Sin Softplus Softsign Tanh Dropout Flatten Transpose Trilu"
+UNARY = (
+    "Abs Celu Cos Elu Erf Exp HardSigmoid HardSwish Identity LeakyRelu Mish Neg Relu Selu "
+    "Sigmoid Sin Softplus Softsign Tanh Dropout Flatten Transpose Trilu"
+)
 REDUCTIONS = (
     "ReduceL1 ReduceL2 ReduceLogSumExp ReduceMax ReduceMean ReduceMin ReduceSum ReduceSumSquare"
 )

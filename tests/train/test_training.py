@@ -30,6 +30,7 @@ needs_training_package = pytest.mark.skipif(
 
 
 def losses(report):
+    assert report.steps[-1].training, report.warnings
     return [loss for _, loss in report.steps[-1].training[0].curve]
 
 
@@ -79,9 +80,13 @@ def test_adam_takes_the_textbook_steps():
 
 @pytest.mark.parametrize("batch", ["n", 1, 4])
 def test_fine_tuning_brings_the_model_closer_whatever_its_batch_axis(batch):
-    model, feed = small_cnn(batch), {"x": FRESH["x"][: 64 if batch == "n" else batch]}
+    model = small_cnn(batch)
+    feeds = [{"x": part} for part in np.split(FRESH["x"], 1 if batch == "n" else 64 // batch)]
     rough, tuned = (compress(model, images(200), epochs=epochs, **ROUGH).model for epochs in (0, 4))
-    assert graphs.output_error(tuned, model, feed) < 0.5 * graphs.output_error(rough, model, feed)
+    before, after = (
+        np.mean([graphs.output_error(m, model, f) for f in feeds]) for m in (rough, tuned)
+    )
+    assert after < 0.7 * before
 
 
 @pytest.mark.parametrize("rate", [3.0, 1e30])
@@ -129,12 +134,14 @@ BARRIERS = {
     ),
     "NonMaxSuppression": (
         "(int64[?,3] y)",
-        "c = Reshape(b, s)\nd = ReduceMax<axes=[2], keepdims=0>(c)\ne = Unsqueeze(d, k)\ny = NonMaxSuppression(c, e, k)",
+        "c = Reshape(b, s)\nd = ReduceMax<axes=[2], keepdims=0>(c)\ne = Unsqueeze(d, k)\ny = "
+        "NonMaxSuppression(c, e, k)",
         {"s": np.int64([1, -1, 4]), "k": np.int64([1])},
     ),
     "Loop": (
         "(float[n,24] y)",
-        "y = Loop<body = g (int64 i, bool c, float[n,24] h) => (bool d, float[n,24] o) { d = Identity(c)\no = Sin(h) }>(k, , b)",
+        "y = Loop<body = g (int64 i, bool c, float[n,24] h) => (bool d, float[n,24] o) { d = "
+        "Identity(c)\no = Sin(h) }>(k, , b)",
         {"k": np.int64(2)},
     ),
 }

@@ -1,0 +1,71 @@
+"""Time and memory on deep graphs, very wide layers, and a model above 2 GB."""
+
+from dataclasses import replace
+
+import numpy as np
+from harness import chosen, compress, heading, parser_with, row
+
+from onnx_musco.graph.network import Network, typed
+from onnx_musco.train.builder import Builder
+
+GENERATOR = np.random.default_rng(0)
+
+
+def weight(*shape):
+    """Of rank 48, which is quick to make and leaves something to find."""
+    left, right = (
+        GENERATOR.standard_normal(s, np.float32) for s in ((shape[0], 48), (48, np.prod(shape[1:])))
+    )
+    return (left @ right / float(48 * np.prod(shape[1:])) ** 0.5).reshape(shape)
+
+
+def deep(layers):
+    def draw(g, x):
+        for _ in range(layers):
+            x = g.Add(x, g.Mul(g.Tanh(g.Gemm(x, weight(128, 128), transB=1)), 0.1))
+        return x
+
+    return (128,), draw
+
+
+def huge(g, x):
+    table = np.ones((2**20, 2**9 + 8), np.float32)
+    return g.Add(
+        g.Gemm(x, weight(520, 520), transB=1), g.Gather(table, g.ArgMax(x, axis=1, keepdims=0))
+    )
+
+
+CASES = {
+    "50-layers": deep(50),
+    "500-layers": deep(500),
+    "gemm-25088x4096": ((25088,), lambda g, x: g.Gemm(x, weight(4096, 25088), transB=1)),
+    "conv-2048x512x3x3": (
+        (2048, 7, 7),
+        lambda g, x: g.Conv(x, weight(512, 2048, 3, 3), pads=[1] * 4),
+    ),
+    "above-2-gb": ((520,), huge),
+}
+
+
+def main():
+    arguments = parser_with(__doc__).parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    heading("Model", "File, MB", "MAC cut", "Output error, %", "Minutes", "Peak GB")
+    for name, (shape, draw) in chosen(CASES, arguments):
+        g = Builder(Network.empty(17), {})
+        y = draw(g, g.input("x", np.float32, [None, *shape]))
+        model, data = arguments.out / f"{name}-original.onnx", arguments.out / f"{name}.npy"
+        replace(g.finish([y]), outputs=(typed(y, np.float32, [None] * (1 + len(shape))),)).write(
+            model
+        )
+        del g
+        np.save(data, GENERATOR.standard_normal((100, *shape), np.float32))
+        run = compress(
+            name, model, arguments.out, "--data", data, "--target", "macs=1.3", "--epochs", 1
+        )
+        size = run.report["before"]["file_bytes"] / 1e6
+        row(name, size, run.cut(), 100 * run.score["output_error"], run.minutes, run.gigabytes)
+
+
+if __name__ == "__main__":
+    main()
