@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import time
@@ -12,6 +11,13 @@ from pathlib import Path
 import onnx_musco
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device
+
+# A child's peak starts at its parent's, so a small process stands between.
+_PEAK_MEMORY = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(status, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def parser_with(description, *paths):
@@ -68,15 +74,12 @@ def compress(name, model, out, *flags):
         *flags,
     ]
     started = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    status = os.waitstatus_to_exitcode(status)
+    measured = [sys.executable, "-c", _PEAK_MEMORY, *map(str, command)]
+    status, kilobytes = map(int, subprocess.check_output(measured).split())
     if status not in (0, 3):
         sys.exit(f"{name} failed with status {status}")
     minutes = (time.perf_counter() - started) / 60
-    return Run(
-        model, output, json.loads(report.read_text()), status, minutes, usage.ru_maxrss / 2**20
-    )
+    return Run(model, output, json.loads(report.read_text()), status, minutes, kilobytes / 2**20)
 
 
 def some_photos(photos, count, out):

@@ -16,6 +16,7 @@ from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.job import Job, Samples
 from onnx_musco.options import Options
 from onnx_musco.planning.budget import Budget
+from onnx_musco.planning.wishes import Wishes
 from onnx_musco.subject import Subject
 from onnx_musco.workshop import Workshop
 
@@ -95,7 +96,7 @@ def timing_cost(_, arguments):
             Path(scratch),
         )
         for cache in ("empty", "filled"):
-            shop, started = Workshop(job, None), time.perf_counter()
+            shop, started = Workshop(job, Wishes(None, set(), {})), time.perf_counter()
             costs = shop.costs
             candidates = time.perf_counter() - started
             budget = Budget(costs, shop.choices, None, Checkpoint(Path(scratch)))

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
+from onnx_musco.files import same_file
 from onnx_musco.graph.costs import count_macs, count_parameters
 from onnx_musco.graph.network import Network
 from onnx_musco.judge import Judge, Metric
@@ -51,7 +53,11 @@ class Job(Generic[Settings]):
         if options.backend == "ort-training" and options.epochs != 0:
             training_python()
         self._data = data = subject.dataset(samples.data, scratch)
-        scored = None if samples.val_data is None else subject.dataset(samples.val_data, scratch)
+        scored = None
+        if samples.val_data is not None and _same(samples.data, samples.val_data):
+            warn("--val-data is the same as --data, so only a held-out part of it is scored")
+        elif samples.val_data is not None:
+            scored = subject.dataset(samples.val_data, scratch)
         if options.label_weight and data.labels is None:
             raise InputError("--label-weight needs a classifier and labels in --data; drop it")
         fitted, held_out = _split(data.shuffled(options.seed))
@@ -106,6 +112,11 @@ class Job(Generic[Settings]):
             key: value for key, value in settings.items() if key not in ("workdir", "resume")
         }
         return Checkpoint.open(Path(self.options.workdir), identity, self.options.resume)
+
+
+def _same(first: DataLike, second: DataLike) -> bool:
+    paths = [Path(data) for data in (first, second) if isinstance(data, str | os.PathLike)]
+    return same_file(*paths) if len(paths) == 2 else first is second
 
 
 def _split(data: Dataset) -> tuple[Dataset, Dataset]:

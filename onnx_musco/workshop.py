@@ -14,15 +14,16 @@ from onnx_musco.factorize.chain import Choice
 from onnx_musco.factorize.methods import DENSE
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.network import Network, reads
+from onnx_musco.graph.network import Network
 from onnx_musco.job import Job
 from onnx_musco.options import Options
 from onnx_musco.planning.candidates import candidates, methods_for
 from onnx_musco.planning.costs import Costs, MacCosts, ParameterCosts
 from onnx_musco.planning.latency import LatencyCosts
 from onnx_musco.planning.paper import rule_method
-from onnx_musco.planning.plan_file import read_plan, require_possible
-from onnx_musco.planning.selection import Matcher, select
+from onnx_musco.planning.plan_file import require_possible
+from onnx_musco.planning.selection import select
+from onnx_musco.planning.wishes import Wishes
 from onnx_musco.report.model import Step
 from onnx_musco.runtime.quantize import quantize, require_quantizable
 from onnx_musco.train.tuner import FineTune, Training, Tuner
@@ -31,22 +32,14 @@ _QUANTIZATION_SAMPLES = 128
 
 
 class Workshop:
-    def __init__(self, job: Job[Options], fine_tune: FineTune | None) -> None:
+    def __init__(
+        self, job: Job[Options], wishes: Wishes, fine_tune: FineTune | None = None
+    ) -> None:
         self.job, self.original, options = job, job.reference.network, job.options
         if options.quantize:
             require_quantizable(self.original)
-        matcher = Matcher(job.subject.network, self.original)
-        included = matcher.matching_any(options.include, "--include") or None
-        excluded = matcher.matching_any(options.exclude, "--exclude")
-        listed = {} if options.plan is None else read_plan(options.plan)
-        self.given_plan = {
-            name: choice
-            for pattern, choice in listed.items()
-            for name in matcher.matching(pattern, "the plan's layer")
-        }
-        if options.plan is not None:
-            included = set(self.given_plan) & (included or set(self.given_plan))
-        self.selection = select(self.original, included, excluded)
+        self.given_plan = wishes.plan
+        self.selection = select(self.original, wishes.included, wishes.excluded)
         for layer in self.selection.layers if self.given_plan else ():
             require_possible(layer, self.given_plan[layer.name])
         self.tuner = Tuner(job.reference, options, fine_tune)
@@ -145,16 +138,18 @@ class Workshop:
         """Layers after a changed one can undo part of its error, even if their own size stays."""
         if not self._fits_data or self.job.reference.data.kind != "real":
             return set()
-        disturbed = {layer.result for layer in changed}
-        for node in network.nodes:
-            if not disturbed.isdisjoint(reads(node)):
-                disturbed.update(node.output)
+        disturbed = network.downstream(layer.result for layer in changed)
 
         def joins_disturbed(layer: Layer) -> bool:
             add = network.only_reader(layer.result)
             return add is not None and add.op_type == "Add" and add.output[0] in disturbed
 
-        allowed = {layer.name for layer in self.selection.layers}
+        # A refit may add a bias, which a parameter budget has not allowed for.
+        allowed = {
+            layer.name
+            for layer in self.selection.layers
+            if not (isinstance(self.costs, ParameterCosts) and self.costs.new_bias(layer))
+        }
         return {
             layer.name
             for layer in find_layers(network)

@@ -20,6 +20,7 @@ from onnx_musco.limits import Limit, question
 from onnx_musco.options import Options
 from onnx_musco.output import require_free
 from onnx_musco.pipeline import Outcome
+from onnx_musco.planning.wishes import Wishes
 from onnx_musco.report.model import Report
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.strategy import pursue
@@ -74,8 +75,9 @@ def run_compress(
     with running(call.progress) as (scratch, warnings):
         subject = Subject.open(call.model, options)
         require_free(call.output, call.reports, subject.source.files)
+        wishes = Wishes.of(options, subject.network)
         job = Job(subject, samples, options, scratch)
-        shop = Workshop(job, fine_tune)
+        shop = Workshop(job, wishes, fine_tune)
         checkpoint = job.checkpoint()
         shop.warn_of_stand_ins()
         job.judge.original  # noqa: B018 - doubts about the labels should come before the work

@@ -74,7 +74,7 @@ def inspect(
             layers.append(
                 {
                     "name": each.name,
-                    **dict.fromkeys(("weight", "shape", "method", "ranks", "evbmf_ranks")),
+                    **dict.fromkeys(("shape", "method", "ranks", "evbmf_ranks")),
                     **facts,
                 }
                 | {"macs": macs, "macs_share": macs / (costs.total or 1)}
@@ -104,7 +104,6 @@ def inspect(
 def _facts(layer: Layer, estimate: bool) -> dict[str, Any]:
     facts: dict[str, Any] = {
         "op_type": layer.form.op_type,
-        "weight": layer.weight_name,
         "shape": list(layer.shape),
     }
     if layer.choice:

@@ -136,6 +136,14 @@ class Network:
         alone = len(readers) == 1 and name not in self.output_names
         return self.nodes[readers[0]] if alone else None
 
+    def downstream(self, tensors: Iterable[str]) -> set[str]:
+        """Those tensors, and all that are computed from them."""
+        found = set(tensors)
+        for node in self.nodes:
+            if not found.isdisjoint(reads(node)):
+                found.update(node.output)
+        return found
+
     def names(self, reserved: Iterable[str] = ()) -> Names:
         inner = (name for node in self.nodes for name in _all_names(node))
         return Names([*inner, *reserved, *self.weights, *(value.name for value in self.inputs)])

@@ -4,10 +4,11 @@ import logging
 from dataclasses import replace
 
 import onnxsim
-from onnx import ValueInfoProto
+from onnx import ModelProto, ValueInfoProto
 
 from onnx_musco.graph.load import split
 from onnx_musco.graph.network import MAX_INLINE_BYTES, Network
+from onnx_musco.graph.normalize import LAYER_OPERATORS, edited
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +36,10 @@ def simplify(network: Network) -> Network | None:
         inputs=tuple(map(_without_negative_sizes, network.inputs)),
         outputs=tuple(map(_without_sizes, network.outputs)),
     )
-    proto = loose.to_proto()
+    # Under IR 3, every weight would be listed as an input, and so be kept from folding.
+    shell = ModelProto.FromString(network.shell.SerializeToString())
+    shell.ir_version = max(shell.ir_version, 4)
+    proto = replace(loose, shell=shell).to_proto()
     try:
         skipped = sorted(set(onnxsim.onnx_simplifier.C._list_optimizers()) - _PASSES)
         proto, _ = onnxsim.simplify(proto, skipped_optimizers=skipped, mutable_initializer=True)
@@ -46,7 +50,24 @@ def simplify(network: Network) -> Network | None:
     if simple.weight_bytes > _MAX_GROWTH * network.weight_bytes + 2**16:
         logger.info("not simplified: folding would make the file larger")
         return None
-    return replace(network, nodes=simple.nodes, weights=simple.weights)
+    return _with_old_names(replace(network, nodes=simple.nodes, weights=simple.weights), network)
+
+
+def _with_old_names(simple: Network, given: Network) -> Network:
+    """A fused weight gets a made-up name. Users know it, and match it, by its old one."""
+    before, names, renamed = {node.name: node for node in given.nodes}, simple.names(), {}
+    for node in simple.nodes:
+        if node.op_type in LAYER_OPERATORS and node.name in before:
+            wanted = [*before[node.name].input[1:], f"{node.name}.bias"]
+            for new, old in zip(node.input[1:], wanted):
+                made_up = new not in given.weights and new not in given.producers
+                if old and made_up and new in simple.weights and len(simple.readers[new]) == 1:
+                    renamed[new] = names.fresh(old)
+    nodes = (
+        edited(node, [renamed.get(name, name) for name in node.input]) for node in simple.nodes
+    )
+    weights = {renamed.get(name, name): weight for name, weight in simple.weights.items()}
+    return replace(simple, nodes=tuple(nodes), weights=weights)
 
 
 def _without_negative_sizes(value: ValueInfoProto) -> ValueInfoProto:

@@ -84,18 +84,13 @@ class ParameterCosts(Costs):
     def saving(self, tied: Sequence[Layer], choice: Choice) -> float:
         layer, own = tied[0], {index for each in tied for index in each.nodes}
         freed = all(own.issuperset(self.network.readers[name]) for name in layer.tensors)
-        # The fit gives a bias to a layer that has none of its own, where that takes no node.
-        biases = sum(
-            each.shape[0]
-            for each in tied
-            if each.takes_bias and not (each.bias_name and self._is_private(each.bias_name, each))
-        )
-        return (
-            freed * layer_parameters(layer, layer.choice) - layer_parameters(layer, choice) - biases
-        )
+        added = layer_parameters(layer, choice) + sum(map(self.new_bias, tied))
+        return freed * layer_parameters(layer, layer.choice) - added
 
-    def _is_private(self, bias: str, layer: Layer) -> bool:
-        return (
-            len(self.network.readers[bias]) == 1
-            and self.network.weights[bias].size == layer.shape[0]
+    def new_bias(self, layer: Layer) -> int:
+        """The fit gives a bias to a layer that has none of its own, where that takes no node."""
+        name = layer.bias_name
+        own = (
+            self.network.weights[name].size if name and len(self.network.readers[name]) == 1 else 0
         )
+        return layer.shape[0] - own if layer.takes_bias else 0

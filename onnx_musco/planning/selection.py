@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -25,42 +24,11 @@ class Selection:
     reasons: Mapping[str, str]
 
 
-class Matcher:
-    """Matches a layer by its node's name, or its weight's before or after simplification."""
-
-    def __init__(self, given: Network, simplified: Network) -> None:
-        nodes = {node.name: node for node in given.nodes}
-        self._names: dict[str, set[str]] = {}
-        for each in find_all(simplified):
-            names = self._names[each.name] = {each.name}
-            if isinstance(each, Layer):
-                names.add(each.weight_name)
-            for name in nodes[each.name].input[:2] if each.name in nodes else ():
-                if name in given.weights:
-                    names.add(name)
-
-    def matching(self, pattern: str, origin: str) -> set[str]:
-        if pattern in self._names:
-            return {pattern}
-        matched = {
-            layer
-            for layer, names in self._names.items()
-            if any(name == pattern or fnmatchcase(name, pattern) for name in names)
-        }
-        if not matched:
-            raise InputError(f"{origin} {pattern!r} matches no layer; `inspect` lists their names")
-        return matched
-
-    def matching_any(self, patterns: str | Sequence[str], origin: str) -> set[str]:
-        listed = [patterns] if isinstance(patterns, str) else patterns
-        return {name for pattern in listed for name in self.matching(pattern, origin)}
-
-
 def select(
     network: Network, included: set[str] | None = None, excluded: set[str] | None = None
 ) -> Selection:
     """With `included`, only those layers are taken, and a first layer among them is too."""
-    found, stems = find_all(network), _first_layers(network)
+    found, stems, varying = find_all(network), _first_layers(network), _varying(network)
     reasons = {}
     for each in found:
         if isinstance(each, Unusable):
@@ -69,6 +37,8 @@ def select(
             reasons[each.name] = "excluded"
         elif included is not None and each.name not in included:
             reasons[each.name] = "not included"
+        elif each.source not in varying:
+            reasons[each.name] = "its input does not depend on the model's"
         elif reason := _unfit(network, each):
             reasons[each.name] = reason
         elif included is None and each.nodes[0] in stems and _takes_pixels(each):
@@ -91,6 +61,12 @@ def _unfit(network: Network, layer: Layer) -> str | None:
     if layer.form.groups > 1 and min(layer.group_shape[:2]) == 1:
         return "depthwise: already as lean as a chain's stage"
     return None if min(peaks) else "its weight is all zero"
+
+
+def _varying(network: Network) -> set[str]:
+    return network.downstream(
+        value.name for value in network.inputs if value.name not in network.weights
+    )
 
 
 def _first_layers(network: Network) -> set[int]:

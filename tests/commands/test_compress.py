@@ -179,6 +179,12 @@ def test_a_set_too_small_to_judge_the_limit_is_warned_of():
     assert any("too few to judge" in warning for warning in report.warnings)
 
 
+def test_samples_that_were_fitted_on_are_never_scored():
+    data = images(100)
+    report = compress(small_cnn(), data, val_data=data, rate=2, fit="weights", epochs=0).report
+    assert report.after.score.samples == 20
+
+
 def test_the_users_metric_decides_max_drop():
     def metric(model):
         return -100 * graphs.output_error(model, small_cnn(), FRESH)

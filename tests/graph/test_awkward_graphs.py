@@ -277,6 +277,28 @@ def test_external_data_is_written_beside_the_output(cause, tmp_path, monkeypatch
     assert graphs.output_error(output, source, data) < 1e-4
 
 
+def test_batch_norm_is_fused_under_ir_3_and_weights_are_matched_by_their_old_names():
+    model = onnx.ModelProto.FromString(SHRINKING["unfused batch norm"][0].SerializeToString())
+    model.ir_version, model.opset_import[0].version = 3, 8
+    model.graph.input.extend(
+        helper.make_tensor_value_info(t.name, 1, t.dims) for t in model.graph.initializer
+    )
+    result, _ = compressed(model, MAPS, include="w")
+    onnx.checker.check_model(result)
+    assert (result.ir_version, graphs.operators(result)) == (3, ["Conv"] * 3)
+    assert compressed(result, MAPS, include="w").report.changed
+    assert graphs.output_error(result, model, MAPS) < 1e-4
+
+
+def test_a_layer_on_constants_is_left_alone(monkeypatch):
+    monkeypatch.setattr("onnx_musco.subject.simplify", lambda _: None)
+    body = "{ t = Tanh(q)\n[fixed] a = MatMul(t, w)\nb = MatMul(x, v)\ny = Add(a, b) }"
+    model = parse(DENSE + body, q=normal(1, 16), w=W, v=W.T)
+    result, report = compressed(model, ROWS)
+    assert "does not depend" in graphs.reasons(report)["fixed"]
+    assert report.changed and graphs.output_error(result, model, ROWS) < 1e-4
+
+
 def test_edited_chains_count_as_separate_layers():
     result, _ = compressed(graphs.convolution(KERNEL), MAPS)
     result.graph.output.append(
