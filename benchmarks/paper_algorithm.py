@@ -2,18 +2,19 @@
 
 from harness import compress, heading, parser_with, row, speedups
 
-FLAGS = "--ranks fixed --rate 1.55 --steps 2 --method cp3 --fit weights --train-time 10m"
+FLAGS = "--ranks fixed --rate 1.55 --steps 2 --method cp3 --fit weights"
 
 
 def main():
-    arguments = parser_with(__doc__, "models", "photos", "val").parse_args()
+    parser = parser_with(__doc__, "models", "photos", "val")
+    parser.add_argument("--train-time", default="10m")
+    arguments = parser.parse_args()
+    flags = [*FLAGS.split(), "--train-time", arguments.train_time]
     model, excluded = (
         arguments.models / "resnet18.onnx",
         ["--exclude", "*downsample*", "--exclude", "fc*"],
     )
-    run = compress(
-        "paper", model, arguments.out, "--data", arguments.photos, *FLAGS.split(), *excluded
-    )
+    run = compress("paper", model, arguments.out, "--data", arguments.photos, *flags, *excluded)
     heading("MAC cut", "Speed-up, 1 thread", "Lost", "Minutes", "Peak GB")
     row(
         run.cut(),

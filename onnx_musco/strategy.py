@@ -61,43 +61,50 @@ def _by_budget(shop: Workshop, limit: Limit | None, checkpoint: Checkpoint) -> O
         limit = Limit(None, shop.job.judge.data.kind)
     budget = Budget(shop.costs, shop.choices, shop.survey, checkpoint)
     ceiling = min(reachable, aim.cut) if aim else reachable
-    search = CutSearch(
-        budget.damage,
-        ceiling,
-        from_ceiling=bool(aim),
-        floor=limit.floor if limit else None,
-    )
+    search = CutSearch(budget.damage, ceiling, bool(aim), limit.floor if limit else None)
+    outcome, cut = _search(shop, budget, search, limit, checkpoint)
+    if cut == ceiling:
+        met = aim is not None and cut == aim.cut
+        outcome = replace(
+            outcome, stop="the target is met" if met else "no layer can shrink further"
+        )
+    if limit is None:
+        return outcome
+    return _with_leftover_time(shop, outcome, limit, checkpoint.within("leftover"))
 
-    best, steps = (
-        Outcome(stop=f"even the mildest cut that was tried breaks {limit}"),
-        Outcome().steps,
-    )
-    tried: list[Plan] = []
+
+def _search(
+    shop: Workshop, budget: Budget, search: CutSearch, limit: Limit | None, checkpoint: Checkpoint
+) -> tuple[Outcome, float | None]:
+    """The strongest trial within the limit, with the steps of all trials, and its cut."""
+    best, best_cut = Outcome(stop=f"even the mildest cut that was tried breaks {limit}"), None
+    trials: list[tuple[Plan, Outcome]] = []
     while (cut := search.next_cut()) is not None:
-        place = checkpoint.within(f"trial{len(tried)}")
+        place = checkpoint.within(f"trial{search.trials}")
         plan = _recalled_plan(budget, cut, place)
-        if plan in tried:
-            break
-        tried.append(plan)
-        plans = budget.steps(plan, shop.job.options.steps or 1)
-        share = search.time_share() if limit else 1.0
-        outcome = run_schedule(shop, Schedule.of(plans, time_share=share), place)
-        if outcome.kept is None:
-            # Simplifying the graph was enough, as it can be for an old exporter's.
-            step = shop.measure(shop.original, [], place)
-            outcome = Outcome(shop.original, step, {}, (step,))
-        steps += outcome.steps
+        # With coarse ranks, several cuts share a plan.
+        outcome = next((outcome for earlier, outcome in trials if earlier == plan), None)
+        if outcome is None:
+            plans = budget.steps(plan, shop.job.options.steps or 1)
+            outcome = _trial(shop, plans, search.time_share() if limit else 1.0, place)
+            trials.append((plan, outcome))
         load = limit.load(outcome.steps[-1].score) if limit else 0.0
         search.record(cut, load)
         if load <= 1:
-            stop = f"a stronger cut would break {limit}"
-            if cut == ceiling:
-                stop = (
-                    "the target is met" if aim and cut == aim.cut else "no layer can shrink further"
-                )
-            best = replace(outcome, stop=stop)
-    best = replace(best, steps=steps)
-    return _with_leftover_time(shop, best, limit, checkpoint.within("leftover")) if limit else best
+            best, best_cut = (
+                replace(outcome, stop=f"a stronger cut would risk breaking {limit}"),
+                cut,
+            )
+    return replace(best, steps=tuple(step for _, each in trials for step in each.steps)), best_cut
+
+
+def _trial(shop: Workshop, plans: list[Plan], time_share: float, checkpoint: Checkpoint) -> Outcome:
+    outcome = run_schedule(shop, Schedule.of(plans, time_share=time_share), checkpoint)
+    if outcome.kept:
+        return outcome
+    # Simplifying the graph was enough, as it can be for an old exporter's.
+    step = shop.measure(shop.original, [], checkpoint)
+    return Outcome(shop.original, step, {}, (step,))
 
 
 def _with_leftover_time(

@@ -17,6 +17,8 @@ Table = Mapping[str, Array | StoredArray]
 
 LABEL_KEYS = ("labels", "label")
 _CHECKED_AT_ONCE = 2**22
+# More values than this are many samples, too many to run at once.
+_LARGEST_FEED = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,8 @@ def table_dataset(
     for place, table in tables:
         arrays = _by_input(table, specs, place)
         as_feed = whole and all(s.takes(a.shape) for s, a in zip(specs, arrays))
-        as_feed = as_feed and not table.keys() & set(LABEL_KEYS)
+        values = sum(math.prod(array.shape) for array in arrays)
+        as_feed = as_feed and values <= _LARGEST_FEED and not table.keys() & set(LABEL_KEYS)
         columns = [_column(array, spec, as_feed, place) for spec, array in zip(specs, arrays)]
         counts = {len(c) for c in columns if c.spec.dynamic_batch or len(c) > 1}
         if len(counts) > 1:

@@ -31,10 +31,10 @@ class CutSearch:
         self._floor = floor
 
         self._within, self._beyond = (1.0, 0.0), (math.inf, math.inf)
-        self._trials = 0
+        self.trials = 0
 
     def record(self, cut: float, load: float) -> None:
-        self._trials += 1
+        self.trials += 1
         if load <= 1:
             self._within = cut, load
         else:
@@ -42,15 +42,15 @@ class CutSearch:
 
     def time_share(self) -> float:
         """The part of the remaining training time for the next trial."""
-        likely_last = self._from_ceiling and not (self._trials and self._thorough)
-        return 0.5 if likely_last else 1 / (_TRIALS - self._trials)
+        likely_last = self._from_ceiling and not (self.trials and self._thorough)
+        return 0.5 if likely_last else 1 / (_TRIALS - self.trials)
 
     def next_cut(self) -> float | None:
-        if not self._trials and self._floor:
+        if not self.trials and self._floor:
             # Fits do better than predicted, but seldom by more than half.
             cut = self._cut_at(2 * self._floor, 1.0, self._ceiling)
             return min(max(cut, _CLOSE_ENOUGH**3), self._ceiling)
-        if not self._trials:
+        if not self.trials:
             harmless = self._cut_at(math.sqrt(_HARMLESS_DAMAGE), 1.0, self._ceiling)
             return (
                 self._ceiling
@@ -59,7 +59,7 @@ class CutSearch:
             )
         (low, low_load), (high, high_load) = self._within, self._beyond
         found = low == self._ceiling or low_load > (0.9 if self._thorough else 0.6)
-        if found or self._trials == _TRIALS or high < _CLOSE_ENOUGH * low:
+        if found or self.trials == _TRIALS or high < _CLOSE_ENOUGH * low:
             return None
         aim = 0.95 if self._thorough else 0.9
         low_error = math.sqrt(self._damage(low))

@@ -35,7 +35,7 @@ def profile(network: Network, layers: Sequence[Layer], device: Device, feed: Fee
     """Compiling providers hide their nodes, so their nearest relative stands in."""
     with tempfile.TemporaryDirectory(prefix="onnx-musco-") as folder:
         stand_in = replace(device.for_work(), threads=device.threads)
-        session = Session(network, stand_in, trace=Path(folder) / "trace")
+        session = Session(network, stand_in, trace=Path(folder) / "trace", timed=True)
         for _ in range(_RUNS):
             session.run(feed)
         text = Path(session.inner.end_profiling()).read_text(errors="replace")

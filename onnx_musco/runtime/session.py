@@ -55,15 +55,19 @@ class Session:
         optimize: bool = True,
         trace: Path | None = None,
         arena: bool = True,
+        timed: bool = False,
     ) -> None:
         """With `trace`, ONNX Runtime writes a profile under that prefix.
 
-        An `arena` is faster for repeated runs, but never gives its memory back.
+        An `arena` is faster for repeated runs, but never gives its memory back. A session that is
+        `timed` has the settings that users have by default.
         """
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = device.threads
         options.log_severity_level = 4
         options.enable_cpu_mem_arena = arena
+        # A memory pattern sets aside a second copy of all that the first run needed.
+        options.enable_mem_pattern = timed
 
         # Threads spin within a run, as by default, but leave the cores free after it.
         options.add_session_config_entry("session.force_spinning_stop", "1")

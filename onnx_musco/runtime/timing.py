@@ -31,7 +31,7 @@ class Interval:
 def repeater(model: Model, device: Device, feed: Feed) -> Repeater:
     if device.provider == OPENVINO:
         return openvino.repeater(model, device.threads, feed)
-    return Session(model, device).repeater(feed)
+    return Session(model, device, timed=True).repeater(feed)
 
 
 def interleave(repeaters: Sequence[Repeater], seconds: float, task: str | None = None) -> Array:

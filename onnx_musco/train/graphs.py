@@ -47,15 +47,15 @@ def builder_for(
 class ByShape(Generic[Built]):
     """Builds once for each shape, or, if shapes vary, for each pattern of axes of size 1."""
 
-    def __init__(self, build: Callable[[Feed], Built], static: bool) -> None:
-        self._build, self._static = build, static
+    def __init__(self, static: bool) -> None:
+        self._static = static
         self._built: dict[object, Built] = {}
 
-    def __call__(self, feed: Feed) -> Built:
+    def get(self, feed: Feed, build: Callable[[Feed], Built]) -> Built:
         shapes = (array.shape for array in feed.values())
         key = tuple(s if self._static else tuple(size == 1 for size in s) for s in shapes)
         if key not in self._built:
             if len(self._built) == _KEPT:
                 del self._built[next(iter(self._built))]
-            self._built[key] = self._build(feed)
+            self._built[key] = build(feed)
         return self._built[key]

@@ -27,17 +27,17 @@ class OrtBackend:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._static = problem.reference.data.is_uniform()
-        self._graphs = ByShape(self._build, self._static)
+        self._graphs = ByShape[tuple[Session, str, dict[str, str]]](self._static)
 
     def gradients(self, weights: Values, feed: Feed) -> tuple[float, Values]:
-        session, loss, names = self._graphs(feed)
+        session, loss, names = self._graphs.get(feed, self._build)
         memory = self._problem.reference.device.memory
         inputs = {name: to_device(array, memory) for name, array in feed.items()}
         results = session.run_on_device({**weights, **inputs})
         return float(results[loss].numpy()), {name: results[names[name]] for name in weights}
 
     def close(self) -> None:
-        self._graphs = ByShape(self._build, self._static)
+        self._graphs = ByShape(self._static)
 
     def _build(self, feed: Feed) -> tuple[Session, str, dict[str, str]]:
         problem, device = self._problem, self._problem.reference.device

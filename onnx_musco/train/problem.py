@@ -19,7 +19,7 @@ from onnx_musco.train.flow import trace
 from onnx_musco.train.objective import Objective, compared_tensors, logits_of, variance
 from onnx_musco.train.trainable import NotDifferentiable, feed_for, trainable, widened
 
-_CACHE_BYTES = 2**29
+_CACHE_BYTES = 2**28
 
 
 class Problem:

@@ -25,13 +25,13 @@ class Sensitivity:
     def __init__(self, reference: Reference, sources: Sequence[str], shown: Sequence[str]) -> None:
         self._reference, self._sources, self._shown = reference, sources, shown
         self._static = reference.data.is_uniform()
-        self._graphs = ByShape(self._build, self._static)
+        self._graphs = ByShape[tuple[Session, str, dict[str, str]]](self._static)
         self._generator = np.random.default_rng(reference.seed)
 
     def measure(self, feed: Feed) -> tuple[Feed, Feed]:
         """The values of the `shown` tensors, and the gradients on the sources that have one."""
         feed = feed_for(self._network, feed)
-        session, noise_name, gradients = self._graphs(feed)
+        session, noise_name, gradients = self._graphs.get(feed, self._build)
         noise = self._generator.choice(np.array([-1, 1], np.float32), 2**16)
         results = session.run({**feed, noise_name: noise})
         return results, {name: results[gradient] for name, gradient in gradients.items()}

@@ -147,7 +147,7 @@ def headless():
 
 def test_max_drop_finds_a_cut_near_the_limit_and_a_looser_limit_cuts_more():
     tight, loose = (
-        compress(headless(), images(150), max_drop=drop, align=1, epochs=0).report
+        compress(headless(), images(150), method="tucker2", max_drop=drop, align=1, epochs=0).report
         for drop in (8, 14)
     )
     for report, drop in ((tight, 8), (loose, 14)):
