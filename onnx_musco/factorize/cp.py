@@ -16,6 +16,8 @@ from onnx_musco.factorize.tucker import Tucker2
 _WORK = 1.5e11
 _SMALL_SWEEP = 5e5
 _RETRIES = 3
+# A full solve leaves about a short one's relative squared error to this power.
+_FULL_SOLVE_GAIN = 1.12
 # Relative squared errors.
 _EXACT = 1e-6
 _NEAR_MISS = 2e-3
@@ -93,7 +95,7 @@ class Cp(Method):
         beyond = slope * np.maximum(wanted - knots[-1], 0)
         # Against the root of the rank, the log of the error is nearly straight.
         within = np.interp(np.sqrt(wanted), np.sqrt(positions), logs)
-        return np.exp(within + beyond) * dot(tensor, tensor)
+        return np.exp(_FULL_SOLVE_GAIN * (within + beyond)) * dot(tensor, tensor)
 
     def unfoldings(self, weight: Array, ranks: Ranks | None) -> list[list[Array]]:
         spans = ranks and (min(ranks[0], weight.shape[1]), min(ranks[0], len(weight)))

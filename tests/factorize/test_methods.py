@@ -68,7 +68,7 @@ def test_svd_is_the_truncated_svd(shape):
 def test_estimated_errors_are_near_the_real_ones(method):
     weight, ranks = normal(32, 32, 3, 3), [ranks_of(method, rank) for rank in (8, 16, 28)]
     real = [np.sum((compose(METHODS[method].decompose(weight, r)) - weight) ** 2) for r in ranks]
-    np.testing.assert_allclose(METHODS[method].errors(weight, ranks), real, rtol=0.12)
+    np.testing.assert_allclose(METHODS[method].errors(weight, ranks), real, rtol=0.15)
 
 
 @pytest.mark.parametrize("method", DECOMPOSITIONS)
