@@ -13,22 +13,28 @@ CASES = {
 
 def main():
     parser = parser_with(__doc__, "models", "photos", "val")
-    parser.add_argument("--no-weights-column", action="store_true")
+    parser.add_argument(
+        "--fits",
+        nargs="+",
+        choices=["data", "weights"],
+        default=["data", "weights"],
+        help="the weight fit alone takes its ranks from an earlier run's report in --out",
+    )
     arguments = parser.parse_args()
-    heading("Case", "MAC cut", "Lost", "Lost by the weight fit", "Minutes", "Peak GB")
+    heading("Case", "MAC cut", "Lost", "Minutes", "Peak GB", "Lost by the weight fit")
     for name, (network, target, with_data) in chosen(CASES, arguments):
-        model = arguments.models / f"{network}.onnx"
-        flags = ["--target", target, "--epochs", 0] if target else []
-        run = compress(
-            name, model, arguments.out, *flags, *(["--data", arguments.photos] * with_data)
-        )
-        by_weights = "not run"
-        if with_data and not arguments.no_weights_column:
-            flags = ["--plan", run.output.with_suffix(".json"), "--fit", "weights"]
-            by_weights = compress(f"{name}-weights", model, arguments.out, *flags).points_lost(
-                arguments.val
+        model, by_data, by_weights = arguments.models / f"{network}.onnx", [""] * 4, ""
+        if "data" in arguments.fits:
+            flags = ["--target", target, "--epochs", 0] if target else []
+            run = compress(
+                name, model, arguments.out, *flags, *["--data", arguments.photos] * with_data
             )
-        row(name, run.cut(), run.points_lost(arguments.val), by_weights, run.minutes, run.gigabytes)
+            by_data = [run.cut(), run.points_lost(arguments.val), run.minutes, run.gigabytes]
+        if "weights" in arguments.fits and with_data:
+            flags = ["--plan", arguments.out / f"{name}.json", "--fit", "weights"]
+            run = compress(f"{name}-weights", model, arguments.out, *flags)
+            by_weights = run.points_lost(arguments.val)
+        row(name, *by_data, by_weights)
 
 
 if __name__ == "__main__":

@@ -14,10 +14,10 @@ from onnx_musco.train.builder import Builder
 from onnx_musco.train.flow import Flow
 from onnx_musco.train.trainable import widened
 
-FEATURE_MAPS = 4
-FEATURE_WEIGHT = 1.0
-RANKING_WEIGHT = 1.0
-TEMPERATURE = 1.0
+_FEATURE_MAPS = 4
+_FEATURE_WEIGHT = 1.0
+_RANKING_WEIGHT = 1.0
+_TEMPERATURE = 1.0
 _LABELS = "distil/labels"
 
 
@@ -63,9 +63,9 @@ class Objective:
         if term_of_classes := self.logits:
             scores, original = g.Flatten(term_of_classes.tensor), g.Flatten(term_of_classes.target)
             # The logits' own spread sets the temperature, however the original was calibrated.
-            cooling = 1 / (TEMPERATURE * term_of_classes.variance**0.5)
+            cooling = 1 / (_TEMPERATURE * term_of_classes.variance**0.5)
             logs = g.LogSoftmax(g.Mul(original, cooling))
-            parts = [_cross_entropy(g, scores, g.Exp(logs), logs, cooling, RANKING_WEIGHT)]
+            parts = [_cross_entropy(g, scores, g.Exp(logs), logs, cooling, _RANKING_WEIGHT)]
             if self.label_weight:
                 labels = g.input(_LABELS, np.float32, [None, None])
                 parts.append(
@@ -105,10 +105,10 @@ def compared_tensors(
         and name not in ends
         and sum(size > 1 for size in tensors[name].shape[1:]) > 1
     ]
-    maps = maps[:: -max(len(maps) // FEATURE_MAPS, 1)][:FEATURE_MAPS] if ends else []
+    maps = maps[:: -max(len(maps) // _FEATURE_MAPS, 1)][:_FEATURE_MAPS] if ends else []
     return [
         *(Term(name, 1 / len(ends)) for name in ends),
-        *(Term(name, FEATURE_WEIGHT / len(maps)) for name in maps),
+        *(Term(name, _FEATURE_WEIGHT / len(maps)) for name in maps),
     ]
 
 
