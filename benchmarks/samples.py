@@ -1,6 +1,8 @@
 """Inputs for the models that do not take photos. The text is Python's own help pages."""
 
+import json
 import re
+from pathlib import Path
 from pydoc_data.topics import topics
 
 import numpy as np
@@ -12,16 +14,14 @@ _WORDS = re.findall(r"[A-Za-z][a-z']*[,.]?", " ".join(dict.fromkeys(topics.value
 
 
 def minilm(out, count=1000, length=48):
-    """The model, and a file of passages of equal length."""
-    from tokenizers import Tokenizer
-
-    tokenizer = Tokenizer.from_file(hf_hub_download(MINILM, "tokenizer.json"))
-    tokenizer.no_padding()
-    tokenizer.enable_truncation(length)
-    starts = np.linspace(0, len(_WORDS) - length, count).astype(int)
-    ids = np.array(
-        [tokenizer.encode(" ".join(_WORDS[start : start + length])).ids for start in starts]
-    )
+    """The model, and a file of passages of equal length, in whole-word tokens."""
+    tokenizer = Path(hf_hub_download(MINILM, "tokenizer.json")).read_text(encoding="utf-8")
+    vocabulary = json.loads(tokenizer)["model"]["vocab"]
+    words = re.findall(r"[a-z]+|[,.]", " ".join(_WORDS).lower())
+    tokens = [vocabulary[word] for word in words if word in vocabulary]
+    starts = np.linspace(0, len(tokens) - length, count).astype(int)
+    first, last = vocabulary["[CLS]"], vocabulary["[SEP]"]
+    ids = np.array([[first, *tokens[start : start + length - 2], last] for start in starts])
     out.mkdir(parents=True, exist_ok=True)
     np.savez(
         out / "passages.npz",

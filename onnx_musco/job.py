@@ -70,6 +70,16 @@ class Job(Generic[Settings]):
                 f"provider {self.device.label} cannot run the model ({error}); use another"
             ) from error
         network = subject.simplified(data)
+        if len(network.inputs) < len(subject.source.network.inputs):
+            gain = speedup(
+                *interleave(
+                    [self.given, repeater(network, self.device, self.feed)], _STEP_TIMING_SECONDS
+                )
+            )
+            warn(
+                "weights that were listed as inputs become constants; that alone gives "
+                f"{gain.value:.2f}× the speed, which is part of the speed-up reported"
+            )
         tensors = probe(network, self.sample)
         self.reference = Reference(
             network, tensors, fitted, held_out, self.device.for_work(), options.seed

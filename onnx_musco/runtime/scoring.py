@@ -56,12 +56,30 @@ def as_array(value: Any) -> Array:
     return np.asarray(0.0 if value is None else value)
 
 
+def _channel_means(values: Array) -> Array:
+    """For a map or a list of boxes, each sample's mean along all axes but the shortest.
+
+    A detector says "background" nearly everywhere. Left in, that would dwarf any real error.
+    """
+    axes = sorted(
+        (a for a in range(1, values.ndim) if values.shape[a] > 1), key=values.shape.__getitem__
+    )
+    if len(axes) < 2 or not np.isfinite(values).all():
+        return np.zeros((), values.dtype)
+    means = values.mean(axis=tuple(axes[1:]), keepdims=True, dtype=float)
+    flat = np.square(values - means).sum() <= 1e-9 * np.square(values, dtype=float).sum()
+    return np.zeros((), values.dtype) if flat else means
+
+
 def distances(reference: Any, output: Any, rows: int) -> Array:
     """For each sample: squared error, count, sum and sum of squares of the reference.
 
     Integers and strings are right or wrong. So are values that one side has and the other lacks.
     """
     wanted, got = as_array(reference), as_array(output)
+    if wanted.shape == got.shape and wanted.dtype.kind == "f":
+        level = _channel_means(wanted)
+        wanted, got = wanted - level, got - level
     if wanted.shape != got.shape or wanted.shape[:1] != (rows,):
         rows = 1
     wanted, got = wanted.reshape(rows, wanted.size // rows), got.reshape(rows, got.size // rows)

@@ -38,7 +38,7 @@ def test_evbmf_steps_end_when_the_ranks_settle():
     outer, inner = (np.linalg.qr(graphs.normal(64, rank))[0] for rank in (24, 22))
     core = np.einsum("oa,abhw,ib->oihw", outer, graphs.normal(24, 22, 3, 3), inner)
     model = graphs.convolution(core + 0.01 * graphs.normal(64, 64, 3, 3))
-    _, report = compress(model, ranks="evbmf", weaken=0.9, steps=9, align=1)
+    _, report = compress(model, ranks="evbmf", weaken=1, steps=9, align=1)
     assert graphs.ranks(report) == {"conv": ("tucker2", 22, 24)}
     assert report.stop == "the ranks stopped changing"
 

@@ -130,6 +130,15 @@ def test_missing_detections_count_as_errors():
     assert scoring.relative_error(sums).value == pytest.approx(0.5**0.5)
 
 
+def test_a_detector_that_finds_nothing_is_wholly_wrong():
+    silent = np.tile(np.float32([1, 0]), (3, 4000, 1))
+    finding = silent.copy()
+    finding[:, :5] = 0, 1
+    assert scoring.relative_error(
+        scoring.distances(finding, silent, rows=3)
+    ).value == pytest.approx(1, abs=0.01)
+
+
 def test_products_on_the_runtime_match_numpy_in_any_layout():
     multiply, left, right = RuntimeMultiplier(Device()), normal(7, 9), normal(9, 5)
     for a in (left, np.asfortranarray(left), np.repeat(left, 2, axis=1)[:, ::2]):
