@@ -71,7 +71,7 @@ def read_labels(path: Path, images: list[str]) -> Array:
 
 
 def _key(name: str) -> str:
-    return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./").casefold()
+    return unicodedata.normalize("NFKC", name).replace("\\", "/").removeprefix("./").casefold()
 
 
 def _lookup(images: list[str]) -> dict[str, int]:
