@@ -21,7 +21,7 @@ PRESETS = {
 RESIZES = ("crop", "letterbox", "stretch")
 DEFAULT_SIZE = 224
 _LETTERBOX_GREY = 114
-_SMALLEST_CROP = 0.25
+_SMALLEST_CROP = 0.4
 
 
 @dataclass(frozen=True)

@@ -129,3 +129,8 @@ class Session:
 
 def to_device(array: Array, memory: str) -> OrtValue:
     return OrtValue.ortvalue_from_numpy(np.asarray(array, order="C"), memory, 0)
+
+
+def to_host(value: OrtValue) -> Array:
+    """A copy: on the CPU, the runtime's own array is a view that does not keep its memory alive."""
+    return np.array(value.numpy())

@@ -15,9 +15,14 @@ from onnx_musco.train.flow import Flow
 from onnx_musco.train.trainable import widened
 
 _FEATURE_MAPS = 4
-_FEATURE_WEIGHT = 1.0
-_RANKING_WEIGHT = 1.0
-_TEMPERATURE = 1.0
+# The last map says many times more about a sample than class scores do, so its gradient is less
+# noisy. Earlier maps only steady the training.
+_LAST_MAP_WEIGHT = 1.0
+_EARLIER_MAP_WEIGHT = 0.1
+_LOGITS_WEIGHT = 0.2
+_RANKING_WEIGHT = 0.5
+# A least-squares fit shrinks the winning score most of all; only a sharp softmax sees that.
+_TEMPERATURE = 0.4
 _LABELS = "distil/labels"
 
 
@@ -57,7 +62,8 @@ class Objective:
         losses, seeds = [], {}
         for term in self.terms:
             target = g.input(term.target, np.float32, [None] * g.rank(term.tensor))
-            error, scale = g.Sub(term.tensor, target), term.weight / term.variance
+            share = _LOGITS_WEIGHT if term == self.logits else 1
+            error, scale = g.Sub(term.tensor, target), share * term.weight / term.variance
             losses.append(g.Mul(g.ReduceMean(g.Mul(error, error), keepdims=0), scale))
             seeds[term.tensor] = g.Mul(error, g.Div(2 * scale, g.real(g.Size(term.tensor))))
         if term_of_classes := self.logits:
@@ -108,7 +114,8 @@ def compared_tensors(
     maps = maps[:: -max(len(maps) // _FEATURE_MAPS, 1)][:_FEATURE_MAPS] if ends else []
     return [
         *(Term(name, 1 / len(ends)) for name in ends),
-        *(Term(name, _FEATURE_WEIGHT / len(maps)) for name in maps),
+        *(Term(name, _LAST_MAP_WEIGHT) for name in maps[:1]),
+        *(Term(name, _EARLIER_MAP_WEIGHT) for name in maps[1:]),
     ]
 
 

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.dataset import Dataset
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
 from onnx_musco.reference import Reference
+from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
 from onnx_musco.train.builder import Builder
@@ -41,15 +42,14 @@ class Problem:
             raise NotDifferentiable("no gradient leads from its outputs to a chain")
         if self.flow.barriers:
             warn(
-                f"no gradient passes through {', '.join(self.flow.barriers)}, "
-                "so fine-tuning matches the last tensors before that"
+                f"no gradient passes through {', '.join(self.flow.barriers)}, so fine-tuning "
+                "matches the last tensors before that"
             )
         compared = [term.tensor for term in terms]
         leading = self.network.computing(compared).weights
         self.sizes = {name: size for name, size in self.sizes.items() if name in leading}
         self._original = Session(reference.network.computing(compared), reference.device)
-        self._cache: dict[tuple[int, ...], Feed] = {}
-        self._cached_bytes = 0
+        self._cached = CachedSession(self._original, _CACHE_BYTES)
         seen = [self._original.run(batch.feed) for batch in reference.data[:16].batches(1)]
         terms = [
             replace(
@@ -75,7 +75,10 @@ class Problem:
         """The model's inputs and the loss's, for each batch."""
         varied = augmentation if data.source.augments else None
         for batch in data.read(groups, varied):
-            original = self._original.run(batch.feed) if varied else self._recalled(batch)
+            if varied:
+                original = self._original.run(batch.feed)
+            else:
+                original = self._cached.run(batch.members, batch.feed)
             yield feed_for(self.network, batch.feed) | self.objective.targets(original, batch)
 
     def held_out_loss(self, weights: Mapping[str, Array], samples: int | None = None) -> float:
@@ -86,15 +89,6 @@ class Problem:
         groups = data.groups(self.reference.training_batch_size(8))
         losses = [float(session.run(feed)[loss]) for feed in self.feeds(data, groups)]
         return float(np.average(losses, weights=list(map(len, groups))))
-
-    def _recalled(self, batch: Batch) -> Feed:
-        if batch.members in self._cache:
-            return self._cache[batch.members]
-        tensors = self._original.run(batch.feed)
-        self._cached_bytes += sum(tensor.nbytes for tensor in tensors.values())
-        if self._cached_bytes <= _CACHE_BYTES:
-            self._cache[batch.members] = tensors
-        return tensors
 
 
 def _chain_tensors(network: Network) -> dict[str, float]:

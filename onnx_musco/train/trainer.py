@@ -6,12 +6,14 @@ import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 
+import numpy as np
+
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.checkpoint import Checkpoint, Piece
 from onnx_musco.events import advance, warn
-from onnx_musco.train.adam import Adam
 from onnx_musco.train.ort_backend import Backend, Values
 from onnx_musco.train.problem import Problem
+from onnx_musco.train.soap import Soap
 
 SAMPLES_A_STEP = 16
 DEFAULT_EPOCHS = 3
@@ -20,11 +22,12 @@ _WARM_UP_STEPS = 10
 _CHECK_EVERY = (25, 250)
 _PATIENCE = 6
 _SAVE_EVERY_SECONDS = 120
-_TRIAL_RATE = 3e-4
+_TRIAL_RATE = 5e-4
 _TRIAL_FACTOR = 3.0
 _TRIAL_STEPS = 12
 _TRIAL_SAMPLES = 48
 _MAX_TRIALS = 5
+_TRIAL_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Trainer:
         reference = problem.reference
         self._data, self._seed = reference.data, reference.seed
         self._best = problem.start()
-        self._adam = Adam(problem.sizes, self._best, reference.device)
+        self._optimizer = Soap(problem.sizes, self._best, reference.device)
         size = reference.training_batch_size(SAMPLES_A_STEP)
         groups = self._data.groups(size)
         # One batch size means one gradient graph; the samples left over change with the epoch.
@@ -64,7 +67,9 @@ class Trainer:
         self._batches_an_epoch = (
             len(groups) if not self._data.is_uniform() else len(self._data) // self._size
         )
-        per_batch = len(self._data) / len(groups)
+        # Where the model's batch size is fixed, one sample is a whole batch.
+        rows = min(len(np.atleast_2d(array)) for array in self._data.sample(0).values())
+        per_batch = rows * len(self._data) / len(groups)
         self._batches_a_step = min(max(round(SAMPLES_A_STEP / per_batch), 1), len(groups))
         epoch = max(self._batches_an_epoch // self._batches_a_step, 1)
         self._check_every = min(max(epoch, _CHECK_EVERY[0]), _CHECK_EVERY[1])
@@ -117,15 +122,16 @@ class Trainer:
         total: Values = {}
         finite = True
         for feed in itertools.islice(feeds, self._batches_a_step):
-            loss, gradients = self._backend.gradients(self._adam.weights, feed)
+            loss, gradients = self._backend.gradients(self._optimizer.weights, feed)
             finite = finite and math.isfinite(loss)
-            total = self._adam.summed(total, gradients) if total else gradients
+            total = self._optimizer.summed(total, gradients) if total else gradients
         if finite:
-            self._adam.step(total, rate * min((self._adam.count + 1) / _WARM_UP_STEPS, 1))
+            warmed = (self._optimizer.count + 1) / min(_WARM_UP_STEPS, self._steps / 4)
+            self._optimizer.step(total, rate * min(warmed, 1))
         return finite
 
     def _check(self, state: State, finite: bool) -> None:
-        weights = self._adam.weight_arrays()
+        weights = self._optimizer.weight_arrays()
         loss = self._problem.held_out_loss(weights) if finite else math.nan
         state.checks_without_gain = (
             0 if loss < 0.999 * state.best_loss else state.checks_without_gain + 1
@@ -137,7 +143,7 @@ class Trainer:
         else:
             warn("the loss was not finite; training went back to the best weights")
         if not loss < 2 * state.best_loss:
-            self._adam.restart(self._best)
+            self._optimizer.restart(self._best)
             state.rate /= _TRIAL_FACTOR
         elif state.checks_without_gain in (2, 4):
             state.rate /= 2
@@ -149,37 +155,47 @@ class Trainer:
         state = State(_TRIAL_RATE, loss, [(0, loss)], finished=not 1e-9 < loss < math.inf)
         if not state.finished:
             state.rate = self._find_rate(state)
-            self._adam.restart(self._best)
+            self._optimizer.restart(self._best)
         self._save(state)
         return state
 
     def _find_rate(self, state: State) -> float:
-        """Try a few steps at each rate, walking up or down for as long as that does better."""
-        steps = int(min(_TRIAL_STEPS, max(self._steps / 4, 3)))
-        losses: dict[int, float] = {}
-        exponent, untrained = 0, self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
-        while exponent not in losses and len(losses) < _MAX_TRIALS and self._progress(state) < 0.15:
-            advance("Finding a step size", len(losses), _MAX_TRIALS)
-            self._adam.restart(self._best)
-            feeds, rate = self._feeds(0), _TRIAL_RATE * _TRIAL_FACTOR**exponent
-            for _ in range(steps):
-                self._step(feeds, rate)
-                self._tick(state)
-                if self._progress(state) > 0.3:
-                    break
-            loss = self._problem.held_out_loss(self._adam.weight_arrays(), _TRIAL_SAMPLES)
-            losses[exponent] = loss if math.isfinite(loss) else math.inf
-            best = min(losses, key=lambda tried: (losses[tried], tried))
-            upward = 1 if losses[best] < untrained else -1
-            nearby = (best + upward, best - upward)
-            exponent = next((near for near in nearby if near not in losses), best)
+        """Walk down to a rate that helps at all, or up for as long as that does no worse.
+
+        A short trial favours small rates, which is why the first that helps ends the way down.
+        """
+        untrained = self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
+        rate, loss = _TRIAL_RATE, self._trial(state, _TRIAL_RATE)
+        upward = loss < untrained
+        for done in range(1, _MAX_TRIALS):
+            if self._progress(state) > _TRIAL_SHARE:
+                break
+            advance("Finding a step size", done, _MAX_TRIALS)
+            tried = rate * _TRIAL_FACTOR if upward else rate / _TRIAL_FACTOR
+            result = self._trial(state, tried)
+            if upward and not result <= loss:
+                break
+            rate, loss = tried, result
+            if not upward and loss < untrained:
+                break
         advance("Finding a step size", 1, 1)
-        return _TRIAL_RATE * _TRIAL_FACTOR ** min(losses, key=losses.__getitem__, default=-1)
+        return rate if loss < untrained else rate / _TRIAL_FACTOR
+
+    def _trial(self, state: State, rate: float) -> float:
+        """The held-out loss after a few steps from the start."""
+        self._optimizer.restart(self._best)
+        feeds = self._feeds(0)
+        for _ in range(int(min(_TRIAL_STEPS, max(self._steps / 4, 3)))):
+            self._step(feeds, rate)
+            self._tick(state)
+            if self._progress(state) > 2 * _TRIAL_SHARE:
+                break
+        return self._problem.held_out_loss(self._optimizer.weight_arrays(), _TRIAL_SAMPLES)
 
     def _save(self, state: State) -> None:
         if self._checkpoint.folder:
             best = {f"best/{name}": weight for name, weight in self._best.items()}
-            moments = {} if state.finished else self._adam.snapshot()
+            moments = {} if state.finished else self._optimizer.snapshot()
             self._checkpoint.save("training", Piece(asdict(state), best | moments))
 
     def _resumed(self) -> State | None:
@@ -189,5 +205,5 @@ class Trainer:
         state = State(**piece.facts)
         self._best = {name: piece.arrays[f"best/{name}"] for name in self._best}
         if not state.finished:
-            self._adam.restore(piece.arrays)
+            self._optimizer.restore(piece.arrays)
         return state

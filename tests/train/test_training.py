@@ -8,11 +8,9 @@ import onnx_musco
 from onnx_musco import InputError, MuscoError, compress
 from onnx_musco.job import Job, Samples
 from onnx_musco.options import Options
-from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import to_device
 from onnx_musco.subject import Subject
 from onnx_musco.train import trainer
-from onnx_musco.train.adam import Adam
 from onnx_musco.train.ort_backend import OrtBackend
 from onnx_musco.train.problem import Problem
 from onnx_musco.train.training_backend import VARIABLE, TrainingBackend
@@ -63,19 +61,6 @@ def test_the_whole_loss_matches_finite_differences(problem):
             for s in (step, -step)
         )
         assert (above - below) / 2 == pytest.approx(float(np.sum(gradient * step)), rel=0.05)
-
-
-def test_adam_takes_the_textbook_steps():
-    values, mean, square = normal(5), 0, 0
-    adam = Adam({"w": 2.0}, {"w": values}, Device())
-    for count in range(1, 5):
-        gradient = normal(5, seed=count)
-        adam.step(
-            adam.summed(on_device({"w": 0.25 * gradient}), on_device({"w": 0.75 * gradient})), 0.05
-        )
-        mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
-        values = values - 0.1 * mean / (1 - 0.9**count) / np.sqrt(square / (1 - 0.99**count))
-    np.testing.assert_allclose(adam.weight_arrays()["w"], values, atol=1e-5)
 
 
 @pytest.mark.parametrize("batch", ["n", 1, 4])

@@ -1,0 +1,184 @@
+"""SOAP: Adam, in the eigenbases of each weight's gradient covariances.
+
+A layer's input channels are strongly correlated. Plain Adam moves all their weights together, so
+a step that is safe is too small to improve a good fit. The steps are an ONNX graph, which keeps
+weights and moments on the device; only the rare change of bases runs in NumPy.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.graph.network import Network
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.session import Session, to_device, to_host
+from onnx_musco.train.builder import Builder
+from onnx_musco.train.ort_backend import Values
+
+_MOMENTUM = 0.9
+_SQUARE_DECAY = 0.99
+_SQUARE_FLOOR = 1e-24
+_LARGEST_BASIS = 1024
+_NEW_BASES_EVERY = 32
+
+
+@dataclass(frozen=True)
+class _View:
+    """A weight as a stack of matrices: one, or one for each position of a large kernel."""
+
+    count: int
+    rows: int
+    columns: int
+
+    @staticmethod
+    def of(shape: Shape) -> "_View":
+        rows, rest = shape[0] if shape else 1, math.prod(shape[1:])
+        columns = rest if rest <= _LARGEST_BASIS else shape[1]
+        return _View(rest // columns, rows, columns)
+
+    @property
+    def shape(self) -> Shape:
+        return self.count, self.rows, self.columns
+
+    @property
+    def sides(self) -> dict[str, int]:
+        """Those that get a basis. Biases and depthwise kernels say too little about their rows."""
+        sides = {"rows": self.rows} if self.count * self.columns > 9 else {}
+        sides["columns"] = self.columns
+        return {side: size for side, size in sides.items() if 1 < size <= _LARGEST_BASIS}
+
+
+class Soap:
+    """The moments are decayed sums; the step size carries the factors that make them means."""
+
+    def __init__(
+        self, sizes: Mapping[str, float], weights: Mapping[str, Array], device: Device
+    ) -> None:
+        """A step moves each tensor by about its size times the `rate`."""
+        self._views = {name: _View.of(weights[name].shape) for name in sizes}
+        self._memory = device.memory
+        g, adder = Builder(Network.empty(18), {}), Builder(Network.empty(18), {})
+        rate = g.input("rate", np.float32, [])
+        self._updates: dict[str, str] = {}
+        self._sums: dict[str, str] = {}
+        for name, size in sizes.items():
+            self._updates |= _append_update(g, name, weights[name].shape, g.Mul(rate, size))
+            self._sums[name] = adder.Add(
+                *(adder.input(f"{side}/{name}", np.float32) for side in "ab")
+            )
+        self._step = Session(g.finish(self._updates.values()), device)
+        self._adder = Session(adder.finish(self._sums.values()), device)
+        self.restart(weights)
+
+    @property
+    def weights(self) -> Values:
+        return {name: self._state[f"weight/{name}"] for name in self._views}
+
+    def weight_arrays(self) -> dict[str, Array]:
+        return {name: to_host(value) for name, value in self.weights.items()}
+
+    def restart(self, weights: Mapping[str, Array]) -> None:
+        state = {"count": np.array(0)}
+        for name, view in self._views.items():
+            state[f"weight/{name}"] = weights[name]
+            state |= {f"{kind}/{name}": np.zeros(view.shape, "f") for kind in ("sum", "square")}
+            for side, size in view.sides.items():
+                state[f"{side}-covariance/{name}"] = np.zeros((size, size), "f")
+                state[f"{side}-basis/{name}"] = np.eye(size, dtype="f")
+        self.restore(state)
+
+    def snapshot(self) -> dict[str, Array]:
+        arrays = {name: to_host(value) for name, value in self._state.items()}
+        return arrays | {"count": np.array(self.count)}
+
+    def restore(self, snapshot: Mapping[str, Array]) -> None:
+        self.count = int(snapshot["count"])
+        names = self._step.inputs - {"rate"} - {f"gradient/{name}" for name in self._views}
+        self._state = {name: to_device(snapshot[name], self._memory) for name in sorted(names)}
+
+    def summed(self, first: Values, second: Values) -> Values:
+        feed = {
+            f"{side}/{name}": v
+            for side, part in zip("ab", (first, second))
+            for name, v in part.items()
+        }
+        results = self._adder.run_on_device(feed)
+        return {name: results[output] for name, output in self._sums.items()}
+
+    def step(self, gradients: Values, rate: float) -> None:
+        """The first step only gathers statistics: without bases it would do harm."""
+        self.count += 1
+        rate *= (self.count > 1) * (1 - _MOMENTUM) / (1 - _MOMENTUM**self.count)
+        rate *= ((1 - _SQUARE_DECAY**self.count) / (1 - _SQUARE_DECAY)) ** 0.5
+        feed = {f"gradient/{name}": value for name, value in gradients.items()}
+        feed["rate"] = to_device(np.array(rate, np.float32), self._memory)
+        results = self._step.run_on_device(self._state | feed)
+        self._state |= {name: results[output] for name, output in self._updates.items()}
+        if self.count in (1, 4, 12) or self.count % _NEW_BASES_EVERY == 0:
+            for name in self._views:
+                self._change_bases(name)
+
+    def _change_bases(self, name: str) -> None:
+        total, square = (to_host(self._state[f"{kind}/{name}"]) for kind in ("sum", "square"))
+        changed = {}
+        for side in self._views[name].sides:
+            covariance = to_host(self._state[f"{side}-covariance/{name}"])
+            if not np.isfinite(covariance).all():
+                return
+            basis = scipy.linalg.eigh(covariance, driver="evd", check_finite=False)[1]
+            turn = to_host(self._state[f"{side}-basis/{name}"]).T @ basis
+            if side == "rows":
+                total, square = turn.T @ total, np.square(turn.T) @ square
+            else:
+                total, square = total @ turn, square @ np.square(turn)
+            changed[f"{side}-basis/{name}"] = basis
+        # Carried over, a square is only an estimate. This keeps the next step within Adam's.
+        square = np.maximum(square, np.square(total) * (1 - _MOMENTUM**2 / _SQUARE_DECAY))
+        changed |= {f"sum/{name}": total, f"square/{name}": square}
+        self._state |= {key: to_device(array, self._memory) for key, array in changed.items()}
+
+
+def _append_update(g: Builder, name: str, shape: Shape, rate: str) -> dict[str, str]:
+    """Each input that a step changes, with its new value."""
+    view = _View.of(shape)
+    weight, gradient = (
+        g.input(f"{kind}/{name}", np.float32, shape) for kind in ("weight", "gradient")
+    )
+    total, square = (
+        g.input(f"{kind}/{name}", np.float32, view.shape) for kind in ("sum", "square")
+    )
+    if view.count > 1:
+        gradient = g.Reshape(gradient, [view.rows, view.columns, view.count])
+        gradient = g.Transpose(gradient, perm=[2, 0, 1])
+    gradient = turned = g.Reshape(gradient, view.shape)
+    flipped = g.Transpose(gradient, perm=[0, 2, 1])
+    updates, bases = {}, {}
+    for side, size in view.sides.items():
+        covariance, bases[side] = (
+            g.input(f"{side}-{kind}/{name}", np.float32, [size, size])
+            for kind in ("covariance", "basis")
+        )
+        if side == "rows":
+            product, turned = (
+                g.MatMul(gradient, flipped),
+                g.MatMul(g.Transpose(bases[side]), turned),
+            )
+        else:
+            product, turned = g.MatMul(flipped, gradient), g.MatMul(turned, bases[side])
+        product = g.sum(product, [0], 0) if view.count > 1 else g.Squeeze(product, [0])
+        updates[covariance] = g.Add(g.Mul(covariance, _SQUARE_DECAY), product)
+
+    updates[total] = g.Add(g.Mul(total, _MOMENTUM), turned)
+    # The floor is the usual epsilon, and also keeps the moment from going subnormal.
+    decayed = g.Max(g.Mul(square, _SQUARE_DECAY), _SQUARE_FLOOR)
+    updates[square] = g.Add(decayed, g.Mul(turned, turned))
+    step = g.Div(updates[total], g.Sqrt(updates[square]))
+    for side, basis in bases.items():
+        step = g.MatMul(basis, step) if side == "rows" else g.MatMul(step, g.Transpose(basis))
+    if view.count > 1:
+        step = g.Transpose(step, perm=[1, 2, 0])
+    return updates | {weight: g.Sub(weight, g.Mul(g.Reshape(step, shape), rate))}
