@@ -33,6 +33,11 @@ _STEP_TIMING_SECONDS = 1.5
 _HELD_OUT_SHARE = 0.1
 _FEWEST_HELD_OUT = 32
 _MOST_HELD_OUT = 1000
+_STAND_INS = {
+    "generated": "only generated images, which flatter any score taken on them",
+    "noise": "and they are not images, so only weights are fitted, "
+    "and any score on random noise says little",
+}
 
 
 @dataclass(frozen=True)
@@ -70,16 +75,6 @@ class Job(Generic[Settings]):
                 f"provider {self.device.label} cannot run the model ({error}); use another"
             ) from error
         network = subject.simplified(data)
-        if len(network.inputs) < len(subject.source.network.inputs):
-            gain = speedup(
-                *interleave(
-                    [self.given, repeater(network, self.device, self.feed)], _STEP_TIMING_SECONDS
-                )
-            )
-            warn(
-                "weights that were listed as inputs become constants; that alone gives "
-                f"{gain.value:.2f}× the speed, which is part of the speed-up reported"
-            )
         tensors = probe(network, self.sample)
         self.reference = Reference(
             network, tensors, fitted, held_out, self.device.for_work(), options.seed
@@ -89,17 +84,26 @@ class Job(Generic[Settings]):
             scored.description if scored else f"{len(held_out)} held out of {data.description}"
         )
 
+    def give_warnings(self) -> None:
+        """What the user should know before the long work, once nothing more can be refused."""
+        network, kind = self.reference.network, self.reference.data.kind
+        if kind in _STAND_INS:
+            warn(f"no real inputs were fitted on, {_STAND_INS[kind]}; --data does much better")
+        if len(network.inputs) < len(self.subject.source.network.inputs):
+            warn(
+                "weights that were listed as inputs become constants; that alone gives "
+                f"{self._speedup(network):.2f}× the speed, which is part of the speed-up reported"
+            )
+        self.judge.original  # noqa: B018 - scoring it raises any doubts about the labels
+
     def measure(self, network: Network, shipped: Network, rounds: Sequence[Training]) -> Step:
         """`shipped` is the network as it would be written."""
         original, tensors = self.reference.network, self.reference.tensors
-        times = interleave(
-            [self.given, repeater(shipped, self.device, self.feed)], _STEP_TIMING_SECONDS
-        )
         return Step(
             macs_cut=count_macs(original, tensors)
             / max(count_macs(network, probe(network, self.sample)), 1),
             params_cut=count_parameters(original) / max(count_parameters(network), 1),
-            speedup=speedup(*times).value,
+            speedup=self._speedup(shipped),
             score=self.judge.score(shipped),
             training=list(rounds),
         )
@@ -122,6 +126,10 @@ class Job(Generic[Settings]):
             key: value for key, value in settings.items() if key not in ("workdir", "resume")
         }
         return Checkpoint.open(Path(self.options.workdir), identity, self.options.resume)
+
+    def _speedup(self, network: Network) -> float:
+        pair = [self.given, repeater(network, self.device, self.feed)]
+        return speedup(*interleave(pair, _STEP_TIMING_SECONDS)).value
 
 
 def _same(first: DataLike, second: DataLike) -> bool:

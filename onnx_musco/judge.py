@@ -4,19 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from onnx import ModelProto
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
+from onnx_musco.data.dataset import NO_LABEL, Dataset
 from onnx_musco.errors import InputError, MuscoError
 from onnx_musco.events import track, warn
 from onnx_musco.graph.network import Network
+from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.scoring import (
     Score,
-    as_array,
     class_output,
     distances,
     looks_like_classifier,
@@ -46,8 +45,7 @@ class Judge:
         sample = data.sample(0)
         size = _BATCH_BYTES // (sum(array.nbytes for array in sample.values()) + 2**15)
         self._groups = data.groups(max(size, 1))
-        self._cache: dict[tuple[int, ...], dict[str, Any]] = {}
-        self._cached_bytes = 0
+        self._original = CachedSession(subject.session, _CACHE_BYTES)
         name = class_output(subject.network, outputs := subject.session.run(sample))
         labelled = data.labels is not None and (data.labels[data.indices] != NO_LABEL).any()
         classifies = name and (labelled or looks_like_classifier(subject.network, name))
@@ -79,7 +77,7 @@ class Judge:
         sums: dict[str, list[Array]] = {name: [] for name in names}
         rows: list[tuple[Array, Array, Array]] = []
         for batch in track(self.data.read(self._groups), "Scoring", len(self._groups)):
-            wanted = self._reference(batch)
+            wanted = self._original.run(batch.members, batch.feed)
             got = session.run(batch.feed) if session else wanted
             for name in names:
                 sums[name].append(distances(wanted[name], got[name], len(batch.members)))
@@ -105,15 +103,6 @@ class Judge:
         )
         return score, picks
 
-    def _reference(self, batch: Batch) -> dict[str, Any]:
-        if batch.members in self._cache:
-            return self._cache[batch.members]
-        outputs = self._subject.session.run(batch.feed)
-        self._cached_bytes += sum(as_array(value).nbytes for value in outputs.values())
-        if self._cached_bytes <= _CACHE_BYTES:
-            self._cache[batch.members] = outputs
-        return outputs
-
     def _question_labels(self, picks: _Picks) -> None:
         accuracy, chance = np.mean(picks.reference == picks.labels), 1 / self._classes
         noise = 3 * math.sqrt(chance * (1 - chance) / len(picks.labels))
@@ -121,8 +110,8 @@ class Judge:
             shifted = np.mean(picks.reference + shift == picks.labels)
             if shifted > max(2 * accuracy, chance + noise, 0.2):
                 warn(
-                    f"the labels look shifted by one: {advice}, and the original scores "
-                    f"{shifted:.0%}"
+                    "the labels look shifted by one: "
+                    f"{advice}, and the original scores {shifted:.0%}"
                 )
                 return
         if accuracy < min(chance + max(noise, 0.03), (1 + chance) / 2):

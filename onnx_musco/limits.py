@@ -39,13 +39,12 @@ class Limit:
 
 def question(score: Score, max_drop: float | None) -> None:
     """Warn of a result that is ruined, or that the samples are too few to vouch for."""
-    if score.output_error > _RUINED_ERROR or score.drop.value > _RUINED_POINTS.get(
-        score.metric, math.inf
-    ):
+    ruinous_drop = _RUINED_POINTS.get(score.metric, math.inf)
+    if score.output_error > _RUINED_ERROR or score.drop.value > ruinous_drop:
         warn(
             f"the result is far from the original (outputs differ by {score.output_error:.0%}, "
-            f"{score.metric} is {score.value.value:.1f}); ask for less, or give more --data and "
-            "--train-time"
+            f"{score.metric} is {score.value.value:.1f}); "
+            "ask for less, or give more --data and --train-time"
         )
     margin = (score.drop.high - score.drop.low) / 2
     if (
@@ -54,7 +53,7 @@ def question(score: Score, max_drop: float | None) -> None:
         and (margin > max_drop or score.samples < 10)
     ):
         warn(
-            f"{score.samples} samples are too few to judge --max-drop {max_drop:g}: the drop's "
-            "95% interval is "
-            f"{score.drop.low:.1f} to {score.drop.high:.1f} points; give a larger --val-data"
+            f"{score.samples} samples are too few to judge --max-drop {max_drop:g}: the drop's 95% "
+            f"interval is {score.drop.low:.1f} to {score.drop.high:.1f} points; "
+            "give a larger --val-data"
         )

@@ -82,8 +82,8 @@ class InputOptions:
         for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(
-                    f"unknown {flag(name)} {getattr(self, name)!r}; choose from "
-                    f"{', '.join(allowed)}"
+                    f"unknown {flag(name)} {getattr(self, name)!r}; "
+                    f"choose from {', '.join(allowed)}"
                 )
 
 

@@ -44,8 +44,8 @@ class Subject:
             session = Session(network, options.device().for_work())
         except RuntimeFailure as error:
             raise InputError(
-                f"ONNX Runtime cannot load {source.label} ({error}); export it again, or "
-                "upgrade onnxruntime"
+                f"ONNX Runtime cannot load {source.label} ({error}); "
+                "export it again, or upgrade onnxruntime"
             ) from error
         return Subject(source, network, specs, session, options)
 
@@ -81,8 +81,7 @@ class Subject:
             if set(mine) != set(theirs):
                 raise InputError(
                     f"{other.source.label} has the {side} {theirs}, but {self.source.label} has "
-                    f"{mine}; "
-                    "give a model and its own original"
+                    f"{mine}; give a model and its own original"
                 )
 
     def deployment_feed(self, data: Dataset, batch: int) -> Feed:
@@ -153,8 +152,7 @@ class Subject:
             shifted = known.min() >= 1 and known.max() == classes
             raise InputError(
                 f"labels of {dataset.description} reach {known.max()}, out of range for the "
-                "model's classes 0 to "
-                f"{classes - 1}; "
+                f"model's classes 0 to {classes - 1}; "
                 + ("they look shifted by one, so subtract 1" if shifted else "correct them")
             )
         else:

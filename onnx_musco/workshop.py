@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from onnx_musco.calibrate.factorizer import Factorizer, Plan
+from onnx_musco.calibrate.rounding import in_int8
 from onnx_musco.calibrate.survey import Survey
 from onnx_musco.checkpoint import Checkpoint, Piece
-from onnx_musco.events import warn
 from onnx_musco.factorize.chain import Choice
 from onnx_musco.factorize.methods import DENSE
 from onnx_musco.graph.find import find_layers
@@ -17,7 +17,7 @@ from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.job import Job
 from onnx_musco.options import Options
-from onnx_musco.planning.candidates import candidates, methods_for
+from onnx_musco.planning.candidates import choices_for
 from onnx_musco.planning.costs import Costs, MacCosts, ParameterCosts
 from onnx_musco.planning.latency import LatencyCosts
 from onnx_musco.planning.paper import rule_method
@@ -25,10 +25,8 @@ from onnx_musco.planning.plan_file import require_possible
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.wishes import Wishes
 from onnx_musco.report.model import Step
-from onnx_musco.runtime.quantize import quantize, require_quantizable
+from onnx_musco.runtime.quantize import require_quantizable
 from onnx_musco.train.tuner import FineTune, Training, Tuner
-
-_QUANTIZATION_SAMPLES = 128
 
 
 class Workshop:
@@ -58,14 +56,7 @@ class Workshop:
     def choices(self) -> dict[Layer, list[Choice]]:
         options = self.job.options
         method = options.method if options.rank_rule() == "auto" else rule_method(options)
-        return {
-            layer: [
-                c
-                for name in methods_for(layer, method)
-                for c in candidates(layer, name, options.align)
-            ]
-            for layer in self.selection.layers
-        }
+        return choices_for(self.selection.layers, method, options.align)
 
     @cached_property
     def costs(self) -> Costs:
@@ -106,10 +97,7 @@ class Workshop:
         if not self.job.options.quantize:
             return network
         if network not in self._quantized:
-            feeds = (
-                batch.feed for batch in self.job.reference.data[:_QUANTIZATION_SAMPLES].batches(1)
-            )
-            self._quantized = {network: quantize(network, feeds, self.job.device)}
+            self._quantized = {network: in_int8(network, self.job.reference, self.job.device)}
         return self._quantized[network]
 
     def measure(self, network: Network, rounds: Sequence[Training], checkpoint: Checkpoint) -> Step:
@@ -119,30 +107,11 @@ class Workshop:
         checkpoint.save("measured", Piece(asdict(step)))
         return step
 
-    def warn_of_stand_ins(self) -> None:
-        kind = self.job.reference.data.kind
-        if kind == "generated":
-            warn(
-                "no real inputs were fitted on, only generated images, which flatter any score "
-                "taken on them; "
-                "--data does much better"
-            )
-        if kind == "noise":
-            warn(
-                "no real inputs were fitted on, and they are not images, so only weights are "
-                "fitted, and any "
-                "score on random noise says little; --data does much better"
-            )
-
     def _refitted(self, network: Network, changed: Sequence[Layer]) -> set[str]:
         """Layers after a changed one can undo part of its error, even if their own size stays."""
         if not self._fits_data or self.job.reference.data.kind != "real":
             return set()
         disturbed = network.downstream(layer.result for layer in changed)
-
-        def joins_disturbed(layer: Layer) -> bool:
-            add = network.only_reader(layer.result)
-            return add is not None and add.op_type == "Add" and add.output[0] in disturbed
 
         # A refit may add a bias, which a parameter budget has not allowed for.
         allowed = {
@@ -154,6 +123,6 @@ class Workshop:
             layer.name
             for layer in find_layers(network)
             if layer.name in allowed
-            and (layer.source in disturbed or joins_disturbed(layer))
+            and not disturbed.isdisjoint([layer.source, *network.added_to(layer.result)])
             and all(len(network.readers[name]) == 1 for name in layer.tensors)
         }

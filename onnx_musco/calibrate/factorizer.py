@@ -76,9 +76,8 @@ class Factorizer:
         elif calibration:
             calibration.skip(layer)
         stages = tuple(array for name, array in piece.arrays.items() if name != "bias")
-        return Chain(choice, stages, piece.arrays.get("bias"), layer.form.groups), piece.facts[
-            "error"
-        ]
+        chain = Chain(choice, stages, piece.arrays.get("bias"), layer.form.groups)
+        return chain, piece.facts["error"]
 
     def _fit(self, layer: Layer, choice: Choice, calibration: Calibration | None) -> Piece:
         moments = calibration.moments(layer) if calibration else None

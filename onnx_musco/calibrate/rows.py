@@ -20,7 +20,7 @@ def pick(total: int, count: int, generator: np.random.Generator) -> Array:
     )
 
 
-def _channel_rows(tensor: Array, axis: int, picks: Array) -> Array:
+def channel_rows(tensor: Array, axis: int, picks: Array) -> Array:
     axis %= tensor.ndim
     planes = tensor.reshape(math.prod(tensor.shape[:axis]), tensor.shape[axis], -1)
     outer, inner = np.divmod(picks, planes.shape[2])
@@ -29,24 +29,23 @@ def _channel_rows(tensor: Array, axis: int, picks: Array) -> Array:
 
 def output_rows(layer: Layer, result: Array, picks: Array) -> Array:
     """(rows, out)."""
-    return _channel_rows(result, layer.form.output_axis, picks)
+    return channel_rows(result, layer.form.output_axis, picks)
 
 
 def patch_rows(layer: Layer, source: Array, result: Shape, picks: Array) -> Array:
     """What the kernel sees: (rows, taps, in), with the taps in packed order."""
     window = layer.form.window
     if window is None:
-        return _channel_rows(source, layer.form.input_axis, picks)[:, None]
+        return channel_rows(source, layer.form.input_axis, picks)[:, None]
     sample, *place = np.unravel_index(picks, (result[0], *result[2:]))
     index, inside = sample[:, None], np.ones((len(picks), 1), bool)
     for axis, size in enumerate(source.shape[2:]):
-        taps = window.taps(axis, layer.shape[2 + axis], size, result[2 + axis])[
-            place[axis], :, None
-        ]
+        all_taps = window.taps(axis, layer.shape[2 + axis], size, result[2 + axis])
+        taps = all_taps[place[axis], :, None]
         index = (index[:, None] * size + np.maximum(taps, 0)).reshape(len(picks), -1)
         inside = (inside[:, None] & (taps >= 0)).reshape(len(picks), -1)
     if 4 * index.size < source.size // source.shape[1]:
-        rows = _channel_rows(source, 1, index.ravel()).reshape(*index.shape, -1)
+        rows = channel_rows(source, 1, index.ravel()).reshape(*index.shape, -1)
     else:
         # With many rows to take, whole rows copy faster than scattered values.
         pixels = np.ascontiguousarray(np.moveaxis(source, 1, -1), np.float32)

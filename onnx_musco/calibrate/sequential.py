@@ -135,8 +135,5 @@ class Calibration:
 
     def _shortcuts(self, layer: Layer) -> list[str]:
         """What is added to the layer's output and known already. The layer corrects its error."""
-        add = self._network.only_reader(layer.result)
-        if add is None or add.op_type not in ("Add", "Sum"):
-            return []
-        here = self._student.position(layer.result)
-        return [name for name in add.input if 0 <= self._student.position(name) < here]
+        here, terms = self._student.position(layer.result), self._network.added_to(layer.result)
+        return [name for name in terms if 0 <= self._student.position(name) < here]

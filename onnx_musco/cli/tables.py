@@ -64,9 +64,8 @@ def show_inspection(found: Mapping[str, Any]) -> None:
     shares = ", ".join(f"{operator} {share:.1%}" for operator, share in others)
     say(f"Time outside these layers: {shares or 'none'}")
     say(
-        f"The smallest chains would give {found['best_macs_cut']:.2f}× fewer MACs and a "
-        "speed-up of "
-        f"{found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well before it."
+        f"The smallest chains would give {found['best_macs_cut']:.2f}× fewer MACs and a speed-up "
+        f"of {found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well before it."
     )
 
 

@@ -79,8 +79,7 @@ def run_compress(
         job = Job(subject, samples, options, scratch)
         shop = Workshop(job, wishes, fine_tune)
         checkpoint = job.checkpoint()
-        shop.warn_of_stand_ins()
-        job.judge.original  # noqa: B018 - doubts about the labels should come before the work
+        job.give_warnings()
         with multiplying_with(RuntimeMultiplier(job.reference.device)):
             outcome = pursue(shop, checkpoint)
         if options.quantize and not outcome.network:
@@ -136,8 +135,7 @@ def _judged(report: Report, product: Product, options: Options) -> Report:
     if report.speedup.high < 1:
         warn(
             f"the result measures slower than the original ({report.speedup.value:.2f}× its "
-            "speed); "
-            "--target latency=X replaces only what gets faster"
+            "speed); --target latency=X replaces only what gets faster"
         )
     target = options.goal()
     if target is None:

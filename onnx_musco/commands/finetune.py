@@ -65,12 +65,13 @@ def run_finetune(
         require_free(call.output, call.reports, [*student.source.files, *original.source.files])
         if not any(layer.chain for layer in find_layers(student.network)):
             raise InputError(
-                f"{student.source.label} has no chains to train; give an unquantized result of "
-                "`compress`"
+                f"{student.source.label} has no chains to train; "
+                "give an unquantized result of `compress`"
             )
         original.require_alike(student)
         job = Job(original, samples, options, scratch)
         checkpoint = job.checkpoint(student.network)
+        job.give_warnings()
         first = job.measure(student.network, student.network, [])
         network, training = Tuner(job.reference, options).tune(student.network, 1.0, checkpoint)
         if training is None:

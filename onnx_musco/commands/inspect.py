@@ -7,14 +7,15 @@ import numpy as np
 from onnx_musco.commands.shared import running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.events import Progress, track
-from onnx_musco.graph.costs import count_parameters, layer_macs, node_macs
+from onnx_musco.graph.costs import Tensors, count_parameters, layer_macs, node_macs
 from onnx_musco.graph.find import Unusable
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.load import ModelLike
+from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.options import InputOptions, Options
 from onnx_musco.planning.budget import leanest_plan
-from onnx_musco.planning.candidates import candidates, method_for, methods_for
+from onnx_musco.planning.candidates import choices_for, method_for
 from onnx_musco.planning.costs import MacCosts
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
@@ -38,21 +39,12 @@ def inspect(
     with running(progress) as (scratch, warnings):
         subject, device = Subject.open(model, settings), settings.device()
         samples = subject.dataset(data, scratch)
-        network, feed = (
-            subject.simplified(samples),
-            subject.deployment_feed(samples, settings.batch),
-        )
+        network = subject.simplified(samples)
+        feed = subject.deployment_feed(samples, settings.batch)
         given = repeater(subject.as_given, device, feed)
         selection, tensors = select(network), probe(network, samples.sample(0))
         costs = MacCosts(network, tensors)
-        choices = {
-            layer: [
-                c
-                for method in methods_for(layer, "auto")
-                for c in candidates(layer, method, Options.align)
-            ]
-            for layer in selection.layers
-        }
+        choices = choices_for(selection.layers, "auto", Options.align)
         plan = leanest_plan(costs, choices)
         chains = {
             layer: stand_in(layer, plan[layer.name]) for layer in choices if layer.name in plan
@@ -61,30 +53,15 @@ def inspect(
             [given, repeater(with_chains(network, chains), device, feed)], _TIMING_SECONDS
         )
         spent = profile(network, list(costs.layers.values()), device, feed)
+        reasons = dict.fromkeys(costs.layers.keys() - plan, "too small for a cheaper chain")
+        reasons |= selection.reasons
         layers = []
         for each in track(selection.found, "Estimating ranks"):
-            if isinstance(each, Unusable):
-                macs, facts = (
-                    node_macs(network.nodes[each.node], tensors),
-                    {"op_type": each.op_type},
-                )
-            else:
-                macs, facts = layer_macs(each, each.choice, tensors), _facts(each, each in choices)
-            fallback = None if each.name in plan else "too small for a cheaper chain"
-            layers.append(
-                {
-                    "name": each.name,
-                    **dict.fromkeys(("shape", "method", "ranks", "evbmf_ranks")),
-                    **facts,
-                }
-                | {"macs": macs, "macs_share": macs / (costs.total or 1)}
-                | {
-                    "time_share": spent.layers[each.name] / (spent.total or 1)
-                    if each.name in spent.layers
-                    else None
-                }
-                | {"reason": selection.reasons.get(each.name, fallback)}
-            )
+            facts = _facts(each, network, tensors, estimate=each in choices)
+            seconds = spent.layers.get(each.name)
+            facts["macs_share"] = facts["macs"] / (costs.total or 1)
+            facts["time_share"] = seconds and seconds / (spent.total or 1)
+            layers.append(facts | {"reason": reasons.get(each.name)})
     return {
         "model": subject.source.label,
         "inputs": {name: list(array.shape) for name, array in feed.items()},
@@ -101,17 +78,19 @@ def inspect(
     }
 
 
-def _facts(layer: Layer, estimate: bool) -> dict[str, Any]:
-    facts: dict[str, Any] = {
-        "op_type": layer.form.op_type,
-        "shape": list(layer.shape),
-    }
+def _facts(
+    layer: Layer | Unusable, network: Network, tensors: Tensors, estimate: bool
+) -> dict[str, Any]:
+    facts: dict[str, Any] = {"name": layer.name}
+    facts |= dict.fromkeys(("op_type", "shape", "method", "ranks", "evbmf_ranks"))
+    if isinstance(layer, Unusable):
+        macs = node_macs(network.nodes[layer.node], tensors)
+        return facts | {"op_type": layer.op_type, "macs": macs}
+    facts |= {"op_type": layer.form.op_type, "shape": list(layer.shape)}
     if layer.choice:
         facts |= {"method": layer.choice.method, "ranks": list(layer.choice.ranks)}
     if estimate:
-        method, present = method_for(layer, "tucker2"), layer.ranks
-        by_group = [
-            extreme_ranks(w, method, present) for w in np.split(layer.weight(), layer.form.groups)
-        ]
+        method, weights = method_for(layer, "tucker2"), np.split(layer.weight(), layer.form.groups)
+        by_group = [extreme_ranks(weight, method, layer.ranks) for weight in weights]
         facts["evbmf_ranks"] = list(map(max, zip(*by_group)))
-    return facts
+    return facts | {"macs": layer_macs(layer, layer.choice, tensors)}

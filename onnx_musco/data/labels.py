@@ -100,9 +100,7 @@ def _splits(line: str) -> list[list[str]]:
 def _label(row: list[str], name_column: int, headings: list[str], place: str) -> int:
     others = [cell for column, cell in enumerate(row) if column != name_column and cell]
     headed = [cell for heading, cell in zip(headings, row) if heading in _LABEL_HEADINGS]
-    numbers = [c for c in headed if _INTEGER.fullmatch(c)] or list(
-        filter(_INTEGER.fullmatch, others)
-    )
+    numbers = [*filter(_INTEGER.fullmatch, headed)] or [*filter(_INTEGER.fullmatch, others)]
     if len(numbers) > 1:
         raise InputError(f"{place}, has several numbers; head the right column 'label'")
     label = int(re.split("[.,]", numbers[0])[0]) if numbers else NO_LABEL

@@ -84,6 +84,6 @@ def _spec(value: ValueInfoProto, settled: Shape | None) -> InputSpec:
 def require_sample_size(shape: Sequence[int], dtype: np.dtype, origin: str) -> None:
     if np.prod(shape, dtype=float) * dtype.itemsize > MAX_SAMPLE_BYTES:
         raise InputError(
-            f"{origin} has samples of {spell(shape)}, above the limit of "
-            f"{MAX_SAMPLE_BYTES >> 30} GB a sample; use smaller ones"
+            f"{origin} has samples of {spell(shape)}, above the limit of {MAX_SAMPLE_BYTES >> 30} "
+            "GB a sample; use smaller ones"
         )

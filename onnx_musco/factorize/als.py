@@ -68,12 +68,9 @@ def algebraic_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[
         return None
     inner, outer = (left_vectors(unfold(tensor, axis), found).astype(float) for axis in (2, 0))
     core = np.tensordot(outer, tensor @ inner, (0, 0))
-    first, second = np.random.default_rng(seed).standard_normal((2, core.shape[1])) @ core.swapaxes(
-        0, 1
-    ).reshape(core.shape[1], -1)
-    values, vectors = np.linalg.eig(
-        first.reshape(found, found) @ np.linalg.pinv(second.reshape(found, found))
-    )
+    mixtures = np.random.default_rng(seed).standard_normal((2, core.shape[1]))
+    first, second = np.tensordot(mixtures, core, (1, 1))
+    values, vectors = np.linalg.eig(first @ np.linalg.pinv(second))
     outputs = np.where(values.imag < 0, vectors.imag, vectors.real)
     terms = np.tensordot(np.linalg.pinv(outputs), core, 1).reshape(found, *window[::-1], found)
     inputs, *filters = (

@@ -48,9 +48,8 @@ class _LowRank:
         return product(product(matrix, self._rows.T), self._rows) + self._ridge * matrix
 
     def divide(self, matrix: Array) -> Array:
-        return (
-            matrix - product(self._small.divide(product(matrix, self._rows.T)), self._rows)
-        ) / self._ridge
+        explained = product(self._small.divide(product(matrix, self._rows.T)), self._rows)
+        return (matrix - explained) / self._ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,21 +118,16 @@ class PatchMoments:
             rows -= patch_drift
             rows /= math.sqrt(self.count)
             cross -= product(product(weight, rows.T), rows)
-            return self._whiten_rows(
-                rows, diagonal_ridge + novelty, kronecker_ridge + novelty
-            ), cross
+            white = self._whiten_rows(rows, diagonal_ridge + novelty, kronecker_ridge + novelty)
+            return white, cross
         square, self._square = np.triu(self._square), None
         square += np.triu(square, 1).T
         square /= self.count
         square -= np.outer(patch_drift, patch_drift)
         cross -= product(weight, square)
         if novelty:
-            same_channel = np.einsum(
-                "tcuc->tuc",
-                square.reshape(
-                    (-1, self._patch[-1], len(square) // self._patch[-1], self._patch[-1])
-                ),
-            )
+            taps_and_channels = len(square) // self._patch[-1], self._patch[-1]
+            same_channel = np.einsum("tcuc->tuc", square.reshape(taps_and_channels * 2))
             same_channel += novelty * same_channel.mean(axis=2, keepdims=True)
             square += novelty * np.outer(self.means()[0], self.means()[0])
         square[np.diag_indices_from(square)] += ridge_for(np.diag(square), diagonal_ridge)

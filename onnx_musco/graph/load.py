@@ -137,9 +137,8 @@ def _data_file(tensor: TensorProto, model_path: Path | None) -> Path:
     place = {item.key: item.value for item in tensor.external_data}
     location = place.get("location", "")
     file = model_path.parent / location
-    if Path(location).is_absolute() or not file.resolve().is_relative_to(
-        model_path.parent.resolve()
-    ):
+    inside = file.resolve().is_relative_to(model_path.parent.resolve())
+    if Path(location).is_absolute() or not inside:
         raise InputError(
             f"external data {location!r} is outside the folder of {model_path}; "
             "copy the model and its data, as real files, into one folder"

@@ -136,6 +136,13 @@ class Network:
         alone = len(readers) == 1 and name not in self.output_names
         return self.nodes[readers[0]] if alone else None
 
+    def added_to(self, name: str) -> list[str]:
+        """The other terms, if a sum is all that reads this tensor."""
+        reader = self.only_reader(name)
+        if reader is None or reader.op_type not in ("Add", "Sum"):
+            return []
+        return [term for term in reader.input if term != name]
+
     def downstream(self, tensors: Iterable[str]) -> set[str]:
         """Those tensors, and all that are computed from them."""
         found = set(tensors)

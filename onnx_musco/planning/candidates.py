@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 
 from onnx_musco.factorize.chain import Choice
 from onnx_musco.factorize.methods import METHODS
@@ -24,9 +25,17 @@ def method_for(layer: Layer, wanted: str) -> str:
     return {"cp4": "cp3", "spatial": "svd"}.get(wanted, wanted) if indivisible else wanted
 
 
-def methods_for(layer: Layer, wanted: str | tuple[str, ...]) -> list[str]:
-    names = AUTO_METHODS if wanted == "auto" else (wanted,) if isinstance(wanted, str) else wanted
-    return list(dict.fromkeys(method_for(layer, name) for name in names))
+def choices_for(layers: Iterable[Layer], wanted: str, align: int) -> dict[Layer, list[Choice]]:
+    """`wanted` is a method, or auto."""
+    names = AUTO_METHODS if wanted == "auto" else (wanted,)
+    return {
+        layer: [
+            choice
+            for method in dict.fromkeys(method_for(layer, name) for name in names)
+            for choice in candidates(layer, method, align)
+        ]
+        for layer in layers
+    }
 
 
 def candidates(layer: Layer, method: str, align: int) -> list[Choice]:

@@ -55,10 +55,7 @@ class RankRule:
             return fixed_rate_ranks(
                 layer.group_shape, method, carried, self._options.rate or DEFAULT_RATE
             )
-        present, weaken = (
-            layer.ranks,
-            self._options.weaken or DEFAULT_WEAKENING,
-        )
+        present, weaken = layer.ranks, self._options.weaken or DEFAULT_WEAKENING
         weights = np.split(layer.weight(), layer.form.groups)
         by_group = [weakened_ranks(weight, method, present, carried, weaken) for weight in weights]
         return tuple(map(max, zip(*by_group)))

@@ -75,6 +75,6 @@ def require_possible(layer: Layer, choice: Choice) -> None:
     limits = layer.ranks or METHODS[method].max_ranks(layer.group_shape)
     if any(rank > limit for rank, limit in zip(choice.ranks, limits)):
         raise InputError(
-            f"the plan gives {layer.name!r} the ranks {list(choice.ranks)}; the most is "
-            f"{list(limits)}"
+            f"the plan gives {layer.name!r} the ranks {list(choice.ranks)}; "
+            f"the most is {list(limits)}"
         )

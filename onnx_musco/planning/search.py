@@ -29,7 +29,6 @@ class CutSearch:
         self._damage, self._ceiling = damage, ceiling
         self._from_ceiling, self._thorough = from_ceiling, floor is None
         self._floor = floor
-
         self._within, self._beyond = (1.0, 0.0), (math.inf, math.inf)
         self.trials = 0
 

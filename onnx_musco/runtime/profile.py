@@ -49,10 +49,8 @@ def profile(network: Network, layers: Sequence[Layer], device: Device, feed: Fee
     by_operator: dict[str, float] = defaultdict(float)
     for (name, operator), times in durations.items():
         seconds = float(np.median(times)) * len(times) / _RUNS
-        owner = (
-            _owner(name, owners) if any(k in operator for k in ("Conv", "Gemm", "MatMul")) else None
-        )
-        if owner:
+        multiplies = any(kind in operator for kind in ("Conv", "Gemm", "MatMul"))
+        if multiplies and (owner := _owner(name, owners)):
             by_layer[owner] += seconds
         else:
             by_operator[operator] += seconds

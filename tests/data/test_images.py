@@ -160,6 +160,7 @@ def label_file(
         {"encoding": "utf-16-le"},
         {"row": "{name};{label}", "end": "\n\n;\n"},
         {"row": "{name} {label}"},
+        {"row": "im\u00a0{index}.png,{label}"},
         {"row": ' "{name}" , {label}.0 ', "head": "My labels, December\n\nfile,label\n"},
         {"row": "{label},.\\{name}"},
         {"row": "{index},{name},{label}", "head": ",file,label\n"},

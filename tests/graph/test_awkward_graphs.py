@@ -20,6 +20,15 @@ def compressed(model, data, **options):
     return onnx_musco.compress(model, data, **options)
 
 
+def runs_at(opset):
+    try:
+        graphs.run(parse("(float[1] x) => (float[1] y) { y = Neg(x) }", opset), {"x": normal(1)})
+    except Exception:  # ONNX Runtime's errors share no base.
+        return False
+    return True
+
+
+NEWEST_OPSET = next(filter(runs_at, range(onnx.defs.onnx_opset_version(), 17, -1)))
 SHRINKING = {
     "shared weight": (
         parse(DENSE + "{ a = MatMul(x, w)\nb = Tanh(a)\ny = MatMul(b, w) }", w=W),
@@ -111,7 +120,7 @@ SHRINKING = {
         parse("(double[n,16] x) => (double[n,16] y) { y = MatMul(x, w) }", w=W.astype(float)),
         {"x": normal(12, 16).astype(float)},
     ),
-    "newest opset": (parse(SPATIAL + "{ y = Conv(x, w) }", opset=24, w=KERNEL), MAPS),
+    "newest opset": (parse(SPATIAL + "{ y = Conv(x, w) }", opset=NEWEST_OPSET, w=KERNEL), MAPS),
 }
 
 
