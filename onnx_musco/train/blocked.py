@@ -1,74 +1,28 @@
-"""Train 2-D convolutions in ONNX Runtime's blocked CPU layout, (N, C / block, H, W, block).
+"""Train 2-D convolutions in ONNX Runtime's blocked CPU layout.
 
 ONNX Runtime uses that layout only for constant weights. Here the graph reorders the weights
 itself and calls the blocked operators directly. Every blocked tensor keeps a plain twin, so
 other rules need not know; pruning drops the twins that nobody reads. Shapes must be static.
 """
 
-import functools
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from onnx import NodeProto, helper
+from onnx import NodeProto
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, is_standard
 from onnx_musco.graph.window import Window
-from onnx_musco.runtime.providers import Device
-from onnx_musco.runtime.session import RuntimeFailure, Session
+from onnx_musco.train.blocked_layout import DOMAIN, Geometry, importing
+from onnx_musco.train.blocked_weights import weight_gradient
 from onnx_musco.train.builder import Builder, Gradients, Operand, Step
 from onnx_musco.train.rules.convolution import conv
 
-_DOMAIN = "com.microsoft.nchwc"
 _ELEMENTWISE = {"Add", "Sub", "Mul", "Div", "Neg", "Relu", "LeakyRelu", "Clip", "Sigmoid", "Tanh"}
 _ELEMENTWISE |= {"HardSigmoid"}
-
-
-@functools.cache
-def block_size() -> int | None:
-    """Found by reordering four channels, which pads them to a block. None where there is none."""
-    graph = Builder(Network.empty(18), {})
-    blocked = graph.ReorderInput(graph.input("x", np.float32, [1, 4, 1, 1]), domain=_DOMAIN)
-    try:
-        session = Session(_importing(graph.finish([blocked])), Device(), optimize=False)
-        return int(session.run({"x": np.zeros((1, 4, 1, 1), np.float32)})[blocked].shape[1])
-    except RuntimeFailure:
-        return None
-
-
-def _importing(network: Network) -> Network:
-    shell = type(network.shell).FromString(network.shell.SerializeToString())
-    shell.opset_import.append(helper.make_opsetid(_DOMAIN, 1))
-    return replace(network, shell=shell)
-
-
-@dataclass(frozen=True)
-class _Geometry:
-    source: Shape
-    result: Shape
-    weight: Shape
-    strides: list[int]
-    dilations: list[int]
-    before: list[int]
-    depthwise: bool
-
-    @property
-    def spans(self) -> list[int]:
-        return [(size - 1) * step for size, step in zip(self.weight[2:], self.dilations)]
-
-    @property
-    def after(self) -> list[int]:
-        """The padding that the kernel really reaches. Negative where input is left over."""
-        columns = zip(self.result[2:], self.strides, self.spans, self.source[2:], self.before)
-        return [(out - 1) * step + span + 1 - size - pad for out, step, span, size, pad in columns]
-
-    @property
-    def pads(self) -> list[int]:
-        return self.before + [max(pad, 0) for pad in self.after]
 
 
 class BlockedBuilder(Builder):
@@ -78,7 +32,6 @@ class BlockedBuilder(Builder):
         super().__init__(network, tensors)
         self._block = block
         self._twins: dict[str, tuple[str, Shape]] = {}
-        self._cache: dict[tuple[str, str], str] = {}
         self.nodes = []
         for node in network.nodes:
             blocked = (
@@ -101,7 +54,7 @@ class BlockedBuilder(Builder):
         return super().node(op_type, *names, **given)
 
     def finish(self, outputs: Iterable[str]) -> Network:
-        return _importing(super().finish(outputs))
+        return importing(super().finish(outputs))
 
     def conv_rule(self, _: Builder, s: Step) -> Gradients:
         gradients = list(conv(self, s))
@@ -111,9 +64,9 @@ class BlockedBuilder(Builder):
         dy = self._blocked(s.dy, geometry.result)
         if dx := self._input_gradient(dy, s.inputs[1], geometry):
             gradients[0] = self._plain(dx, geometry.source)
-        weight_gradient = self._depthwise_gradient if geometry.depthwise else self._dense_gradient
-        gradients[1] = weight_gradient(self._blocked(s.x, geometry.source), dy, geometry)
-        means = self.Flatten(self.GlobalAveragePool(dy, domain=_DOMAIN))
+        x = self._blocked(s.x, geometry.source)
+        gradients[1] = weight_gradient(self, x, dy, geometry, self._block)
+        means = self.Flatten(self.GlobalAveragePool(dy, domain=DOMAIN))
         gradients[2] = self.Mul(
             self.sum(means, [0], keepdims=0), float(math.prod(geometry.result[2:]))
         )
@@ -129,7 +82,7 @@ class BlockedBuilder(Builder):
         found = self._elementwise(node.op_type, list(node.input), attributes(node))
         return found[0] if found else None
 
-    def _geometry(self, node: NodeProto) -> _Geometry | None:
+    def _geometry(self, node: NodeProto) -> Geometry | None:
         """None unless this is a convolution that the blocked kernels take."""
         if node.op_type != "Conv" or self.rank(node.input[1]) != 4:
             return None
@@ -142,7 +95,7 @@ class BlockedBuilder(Builder):
         strides, dilations = (
             [getattr(a, key) for a in window.axes] for key in ("stride", "dilation")
         )
-        return _Geometry(source, result, weight, strides, dilations, before, depthwise)
+        return Geometry(source, result, weight, strides, dilations, before, depthwise)
 
     def _elementwise(
         self, op_type: str, names: list[str], given: dict[str, Any]
@@ -162,27 +115,19 @@ class BlockedBuilder(Builder):
 
     def _blocked(self, name: str, shape: Shape) -> str:
         if name not in self._twins:
-            self._twins[name] = self.ReorderInput(name, domain=_DOMAIN), shape
+            self._twins[name] = self.ReorderInput(name, domain=DOMAIN), shape
         return self._twins[name][0]
 
     def _plain(self, blocked: str, shape: Shape) -> str:
-        name = self.ReorderOutput(blocked, domain=_DOMAIN, channels=shape[1])
+        name = self.ReorderOutput(blocked, domain=DOMAIN, channels=shape[1])
         self._twins[name] = blocked, shape
         return name
-
-    def _channels_last(self, blocked: str, channels: int) -> str:
-        if ("last", blocked) not in self._cache:
-            reordered = self.ReorderOutput(
-                blocked, domain=_DOMAIN, channels=channels, channels_last=1
-            )
-            self._cache["last", blocked] = reordered
-        return self._cache["last", blocked]
 
     def _conv(
         self,
         source: str,
         weight: str,
-        geometry: _Geometry,
+        geometry: Geometry,
         strides: list[int],
         pads: list[int],
         *bias: str,
@@ -190,10 +135,10 @@ class BlockedBuilder(Builder):
         groups = geometry.weight[0] if geometry.depthwise else 1
         given = {"strides": strides, "pads": pads, "dilations": geometry.dilations, "group": groups}
         return self.Conv(
-            source, weight, *bias, domain=_DOMAIN, kernel_shape=geometry.weight[2:], **given
+            source, weight, *bias, domain=DOMAIN, kernel_shape=geometry.weight[2:], **given
         )
 
-    def _filters(self, weight: str, geometry: _Geometry, backward: bool) -> str:
+    def _filters(self, weight: str, geometry: Geometry, backward: bool) -> str:
         """(out / block, in / block, taps, in block, out block), under the usual 4-D shape."""
         block, (outputs, inputs, *kernel) = self._block, geometry.weight
         taps = math.prod(kernel)
@@ -212,7 +157,7 @@ class BlockedBuilder(Builder):
             rows = self.Gather(self.Reshape(rows, [-1, block]), order.ravel())
         return self.Reshape(rows, [outputs, inputs, *kernel])
 
-    def _input_gradient(self, dy: str, weight: str, geometry: _Geometry) -> str | None:
+    def _input_gradient(self, dy: str, weight: str, geometry: Geometry) -> str | None:
         """A convolution with the flipped weight, over the gradient with zeros put between."""
         pointwise = not any(geometry.spans)
         if max(geometry.strides) > 1 and not (geometry.depthwise or pointwise):
@@ -227,54 +172,12 @@ class BlockedBuilder(Builder):
             return self._spread(self._conv(dy, filters, geometry, [1, 1], [0] * 4), geometry)
         return self._conv(self._spread(dy, geometry), filters, geometry, [1, 1], before + after)
 
-    def _spread(self, blocked: str, geometry: _Geometry) -> str:
+    def _spread(self, blocked: str, geometry: Geometry) -> str:
         if max(geometry.strides) == 1:
             return blocked
         (rows, columns), (height, width) = geometry.strides, geometry.result[2:]
         kept = np.zeros((height * rows, width * columns, self._block), np.float32)
         kept[::rows, ::columns] = 1
-        repeated = self.Upsample(blocked, domain=_DOMAIN, scales=[1, 1, rows, columns])
+        repeated = self.Upsample(blocked, domain=DOMAIN, scales=[1, 1, rows, columns])
         masked = self.Mul(self.Reshape(repeated, [-1, kept.size]), kept.ravel())
         return self.Reshape(masked, [geometry.result[0], -1, *kept.shape[:2]])
-
-    def _depthwise_gradient(self, x: str, dy: str, geometry: _Geometry) -> str:
-        """One depthwise convolution over all samples' channels, with the gradient as its kernel."""
-        batch, channels, *size = geometry.result
-        planes = self.Reshape(x, [1, batch * channels, *geometry.source[2:]])
-        kernels = self.Reshape(dy, [batch * channels, 1, *size])
-        swapped = {"strides": geometry.dilations, "dilations": geometry.strides}
-        sums = self.Conv(
-            planes,
-            kernels,
-            domain=_DOMAIN,
-            group=batch * channels,
-            kernel_shape=size,
-            pads=geometry.pads,
-            **swapped,
-        )
-        plain = self.ReorderOutput(sums, domain=_DOMAIN, channels=batch * channels)
-        taps = self.Slice(plain, [0, 0], list(geometry.weight[2:]), [2, 3])
-        return self.Reshape(self.sum(self.Reshape(taps, [batch, -1]), [0]), list(geometry.weight))
-
-    def _dense_gradient(self, x: str, dy: str, geometry: _Geometry) -> str:
-        """One product of the gradient's rows with the input's patches."""
-        outputs, inputs, *kernel = geometry.weight
-        rows = self.Reshape(self._channels_last(dy, outputs), [-1, outputs])
-        patches = self._channels_last(x, inputs)
-        if any(geometry.spans + geometry.pads) or max(geometry.strides) > 1:
-            top, left, bottom, right = geometry.pads
-            width = geometry.source[3] + left + right
-            down, across = (
-                np.arange(out)[:, None] * stride + np.arange(size) * step
-                for out, stride, size, step in zip(
-                    geometry.result[2:], geometry.strides, kernel, geometry.dilations
-                )
-            )
-            places = down[:, None, :, None] * width + across[:, None, :]
-            padded = self.Pad(patches, [0, top, left, 0, 0, bottom, right, 0])
-            patches = self.Gather(self.Reshape(padded, [0, -1, inputs]), places.ravel(), axis=1)
-        taps = math.prod(kernel)
-        product = self.Gemm(rows, self.Reshape(patches, [-1, taps * inputs]), transA=1)
-        if taps > 1:
-            product = self.Transpose(self.Reshape(product, [outputs, taps, inputs]), perm=[0, 2, 1])
-        return self.Reshape(product, list(geometry.weight))

@@ -8,7 +8,8 @@ from onnx_musco.arrays import Feed
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, typed
 from onnx_musco.runtime.providers import CPU, Device
-from onnx_musco.train.blocked import BlockedBuilder, block_size
+from onnx_musco.train.blocked import BlockedBuilder
+from onnx_musco.train.blocked_layout import block_size
 from onnx_musco.train.builder import Builder
 
 Built = TypeVar("Built")

@@ -9,7 +9,8 @@ from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import RuntimeFailure, Session
 from onnx_musco.train.backward import backward
-from onnx_musco.train.blocked import BlockedBuilder, block_size
+from onnx_musco.train.blocked import BlockedBuilder
+from onnx_musco.train.blocked_layout import block_size
 from onnx_musco.train.flow import trace
 from onnx_musco.train.graphs import builder_for
 from onnx_musco.train.rules import RULES
@@ -216,7 +217,7 @@ def test_one_graph_serves_other_sizes():
 
 
 @st.composite
-def windows(draw, rank):
+def windows(draw, rank, smallest=5):
     def each_axis(low, high, times=1):
         return draw(st.lists(st.integers(low, high), min_size=rank * times, max_size=rank * times))
 
@@ -226,7 +227,7 @@ def windows(draw, rank):
         if padding
         else f"pads={each_axis(0, 2, 2)}, dilations={each_axis(1, 2)}"
     )
-    return each_axis(1, 3), each_axis(5, 7), f"strides={each_axis(1, 2)}, {rest}"
+    return each_axis(1, 3), each_axis(smallest, 7), f"strides={each_axis(1, 2)}, {rest}"
 
 
 def check_convolution(body, shapes, static):
@@ -248,12 +249,13 @@ def test_convolution_gradients(window, groups, transposed):
 
 
 @pytest.mark.skipif(not block_size(), reason="this CPU has no blocked layout in ONNX Runtime")
-@settings(max_examples=60)
-@given(windows(2), st.booleans())
-def test_blocked_convolution_gradients(window, depthwise):
+@pytest.mark.parametrize("batch,depthwise", [(2, True), (2, False), (16, False), (32, False)])
+@settings(max_examples=30)
+@given(windows(2, smallest=1))
+def test_blocked_convolution_gradients(batch, depthwise, window):
     kernel, sizes, attributes = window
     weight = (32, 1) if depthwise else (48, 32)
-    shapes = {"x": (2, 32, *sizes), "w": (*weight, *kernel), "b": weight[:1]}
+    shapes = {"x": (batch, 32, *sizes), "w": (*weight, *kernel), "b": weight[:1]}
     body = (
         f"c = Conv<group={32 // weight[1]}, {attributes}>(x, w, b)\nh = Mul(c, half)\ny = Add(h, c)"
     )
