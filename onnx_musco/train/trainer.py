@@ -24,10 +24,14 @@ _PATIENCE = 6
 _SAVE_EVERY_SECONDS = 120
 _TRIAL_RATE = 5e-4
 _TRIAL_FACTOR = 3.0
-_TRIAL_STEPS = 12
+_LOWEST_RATE = 1e-5
+_HIGHEST_RATE = 0.05
+_TRIAL_STEPS = 4
 _TRIAL_SAMPLES = 48
-_MAX_TRIALS = 5
-_TRIAL_SHARE = 0.15
+_FIRST_TRIAL_SHARE = 0.1
+_TRIALS_SHARE = 0.5
+# So much is the noise of the steps, which goes as the rate decays.
+_HARMLESS_RISE = 1.03
 
 
 @dataclass(frozen=True)
@@ -83,10 +87,7 @@ class Trainer:
         state = self._resumed() or self._begun()
         feeds, saved = self._feeds(state.step), time.perf_counter()
         while not state.finished:
-            advance("Fine-tuning", min(self._progress(state), 0.999), 1)
-            finite = self._step(feeds, state.rate * (1 - self._progress(state)))
-            state.step += 1
-            self._tick(state)
+            finite = self._step(state, feeds, state.rate * (1 - self._progress(state)))
             state.finished = self._progress(state) >= 1
             due = state.finished or state.step % self._check_every == 0
             if due or not finite:
@@ -117,8 +118,9 @@ class Trainer:
             yield from self._problem.feeds(data, groups[skipped:], [self._seed, epoch])
             skipped = 0
 
-    def _step(self, feeds: Iterator[Feed], rate: float) -> bool:
+    def _step(self, state: State, feeds: Iterator[Feed], rate: float) -> bool:
         """False if the loss is not finite."""
+        advance("Fine-tuning", min(self._progress(state), 0.999), 1)
         total: Values = {}
         finite = True
         for feed in itertools.islice(feeds, self._batches_a_step):
@@ -126,8 +128,11 @@ class Trainer:
             finite = finite and math.isfinite(loss)
             total = self._optimizer.summed(total, gradients) if total else gradients
         if finite:
-            warmed = (self._optimizer.count + 1) / min(_WARM_UP_STEPS, self._steps / 4)
+            warmed = (self._optimizer.count + 1) / _WARM_UP_STEPS
+            warmed = max(warmed, self._progress(state) / _FIRST_TRIAL_SHARE)
             self._optimizer.step(total, rate * min(warmed, 1))
+        state.step += 1
+        self._tick(state)
         return finite
 
     def _check(self, state: State, finite: bool) -> None:
@@ -155,41 +160,49 @@ class Trainer:
         state = State(_TRIAL_RATE, loss, [(0, loss)], finished=not 1e-9 < loss < math.inf)
         if not state.finished:
             state.rate = self._find_rate(state)
-            self._optimizer.restart(self._best)
+        # Trials use up time, but not epochs: a few epochs of a small set would be all trials.
+        if self._steps < math.inf:
+            state.step = 0
         self._save(state)
         return state
 
     def _find_rate(self, state: State) -> float:
-        """Walk down to a rate that helps at all, or up for as long as that does no worse.
+        """Lower the rate until it does no harm, or raise it for as long as it helps well.
 
-        A short trial favours small rates, which is why the first that helps ends the way down.
+        Harmless trials are kept, so that even a short allowance is spent on training.
         """
-        untrained = self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
-        rate, loss = _TRIAL_RATE, self._trial(state, _TRIAL_RATE)
-        upward = loss < untrained
-        for done in range(1, _MAX_TRIALS):
-            if self._progress(state) > _TRIAL_SHARE:
+        rate, loss = _TRIAL_RATE, self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
+        while True:
+            tried = self._trial(state, rate, _WARM_UP_STEPS + 2, _FIRST_TRIAL_SHARE)
+            if tried < _HARMLESS_RISE * loss:
                 break
-            advance("Finding a step size", done, _MAX_TRIALS)
-            tried = rate * _TRIAL_FACTOR if upward else rate / _TRIAL_FACTOR
-            result = self._trial(state, tried)
-            if upward and not result <= loss:
+            self._optimizer.restart(self._best)
+            rate /= _TRIAL_FACTOR
+            if rate < _LOWEST_RATE or self._progress(state) > _FIRST_TRIAL_SHARE:
+                return rate
+        if rate < _TRIAL_RATE or tried >= loss:
+            return rate
+        gain, loss = (1 - tried / loss) / self._optimizer.count, tried
+        while (
+            rate * _TRIAL_FACTOR < _HIGHEST_RATE and state.seconds < _TRIALS_SHARE * self._seconds
+        ):
+            before = self._optimizer.snapshot()
+            tried = self._trial(state, rate * _TRIAL_FACTOR, _TRIAL_STEPS, 1)
+            if not tried < loss:
+                self._optimizer.restore(before)
+            # Gains shrink as the loss falls, whatever the rate.
+            if not (1 - tried / loss) / _TRIAL_STEPS > gain / 2:
                 break
-            rate, loss = tried, result
-            if not upward and loss < untrained:
-                break
-        advance("Finding a step size", 1, 1)
-        return rate if loss < untrained else rate / _TRIAL_FACTOR
+            rate, gain, loss = rate * _TRIAL_FACTOR, (1 - tried / loss) / _TRIAL_STEPS, tried
+        return rate
 
-    def _trial(self, state: State, rate: float) -> float:
-        """The held-out loss after a few steps from the start."""
-        self._optimizer.restart(self._best)
-        feeds = self._feeds(0)
-        for _ in range(int(min(_TRIAL_STEPS, max(self._steps / 4, 3)))):
-            self._step(feeds, rate)
-            self._tick(state)
-            if self._progress(state) > 2 * _TRIAL_SHARE:
+    def _trial(self, state: State, rate: float, steps: int, until: float) -> float:
+        """The held-out loss after so many steps, or after a few once progress is past `until`."""
+        feeds = self._feeds(state.step)
+        for done in range(steps):
+            if done >= _TRIAL_STEPS and self._progress(state) > until:
                 break
+            self._step(state, feeds, rate)
         return self._problem.held_out_loss(self._optimizer.weight_arrays(), _TRIAL_SAMPLES)
 
     def _save(self, state: State) -> None:
