@@ -23,8 +23,10 @@ OPERATORS = {
 
 
 class TorchModel(torch.nn.Module):
-    def __init__(self, network, trained):
+    def __init__(self, network, trained, replacements=None):
+        """`replacements` are modules that compute a node's output in its place."""
         super().__init__()
+        self.replacements = replacements or {}
         self.source = network.inputs[0].name
         self.steps = [(node, attributes(node)) for node in network.nodes]
         self.names = list(network.weights)
@@ -37,7 +39,9 @@ class TorchModel(torch.nn.Module):
         """Every tensor, by name."""
         tensors = {self.source: images, **dict(zip(self.names, self.values))}
         for node, given in self.steps:
-            tensors[node.output[0]] = OPERATORS[node.op_type](
-                given, *(tensors[name] for name in node.input)
+            result, inputs = node.output[0], [tensors[name] for name in node.input]
+            module = self.replacements.get(result)
+            tensors[result] = (
+                module(inputs[0]) if module else OPERATORS[node.op_type](given, *inputs)
             )
         return tensors
