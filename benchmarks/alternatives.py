@@ -1,7 +1,7 @@
 """What else a user could do with ResNet-18, the same photos and the same time.
 
 Needs PyTorch and tensorly-torch. Its single rank share is the largest at which it is still as fast
-as ours.
+as ours. The README's picture is written to `--out` as alternatives.svg.
 """
 
 import tempfile
@@ -17,9 +17,14 @@ from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.options import Options
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
+from onnx_musco.report.charts import Point, line_chart
 from onnx_musco.subject import Subject
 
 CALIBRATION_SAMPLES = 128
+PICTURE_STYLE = (
+    "<style>text { font: 12px sans-serif; fill: #4a5866 } circle { fill: #1668b8 } "
+    '.grid { stroke: #dde3e9 }</style><rect width="100%" height="100%" fill="white"/>'
+)
 
 
 class Reader(quantization.CalibrationDataReader):
@@ -53,6 +58,13 @@ def choices_as_fast_as(rival, network, factorization, scratch):
     return choices(low)
 
 
+def picture(points):
+    lines = [[point] for point in (Point(1, 0, "original"), *points)]
+    chart = line_chart(lines, "Speed-up on one thread", "Top-1 points lost by ResNet-18")
+    opening, rest = chart.split(">", 1)
+    return f'{opening} width="600" xmlns="http://www.w3.org/2000/svg">{PICTURE_STYLE}{rest}\n'
+
+
 def main():
     parser = parser_with(__doc__, "models", "photos", "val")
     parser.add_argument("--train-time", default="4m")
@@ -84,14 +96,17 @@ def main():
             choices = choices_as_fast_as(ours.output, original, factorization, Path(folder))
             network, steps = tensorly_torch.compress(original, choices, data, 60 * ours.minutes)
             (output,) = network.write(out / f"tensorly-torch-{factorization}.onnx")
-            results[f"tensorly-torch, {factorization}, {steps} steps"] = output, ours.minutes
+            results[f"tensorly-torch, {factorization}"] = output, ours.minutes
+            print(f"tensorly-torch, {factorization}: {steps} steps of distillation")
 
     models = [model, *(output for output, _ in results.values())]
     scores = onnx_musco.evaluate(models, arguments.val)["models"][1:]
     heading("Way", "Speed-up, 1 thread", "Lost", "File, MB", "Minutes")
-    for name, speed, score in zip(results, speedups(models, seconds=15), scores):
-        output, minutes = results[name]
-        row(name, speed, score["drop"]["value"], output.stat().st_size / 1e6, minutes)
+    drops = (score["drop"]["value"] for score in scores)
+    points = list(map(Point, speedups(models, seconds=15), drops, results))
+    for point, (output, minutes) in zip(points, results.values()):
+        row(point.label, point.x, point.y, output.stat().st_size / 1e6, minutes)
+    (out / "alternatives.svg").write_text(picture(points))
 
 
 if __name__ == "__main__":

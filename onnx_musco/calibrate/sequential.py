@@ -13,6 +13,7 @@ from onnx_musco.arrays import Array
 from onnx_musco.calibrate.rows import output_rows, patch_rows, pick, positions
 from onnx_musco.calibrate.stream import Stream
 from onnx_musco.errors import MuscoError
+from onnx_musco.events import track
 from onnx_musco.factorize.chain import Chain
 from onnx_musco.factorize.covariance import PatchMoments, max_rows
 from onnx_musco.graph.find import find_layers
@@ -119,9 +120,9 @@ class Calibration:
         self._teacher.aim(self._teacher.position(layer.result) + 1)
         self._student.aim(self._student.position(layer.result))
         shortcuts = self._shortcuts(layer)
-        joining = (
-            batch.feed for batch in self._data.read(self._groups[self._joined : effort.batches])
-        )
+        # For a transformer's small head, this can take longer than all other layers together.
+        new = self._groups[self._joined : effort.batches]
+        joining = (batch.feed for batch in track(self._data.read(new), "Adding samples", len(new)))
         feeds = itertools.chain([None] * min(self._joined, effort.batches), joining)
         self._joined = effort.batches
         for batch, feed in enumerate(feeds):

@@ -249,7 +249,7 @@ def test_progress_is_reported_and_nothing_is_printed(capfd):
         epochs=1,
         progress=lambda task, *state: seen.update({task: state}),
     )
-    assert {"Fitting layers", "Fine-tuning", "Scoring"} <= seen.keys()
+    assert {"Adding samples", "Fitting layers", "Fine-tuning", "Scoring"} <= seen.keys()
     assert all(done == total for done, total in seen.values())
     assert capfd.readouterr() == ("", "")
 
