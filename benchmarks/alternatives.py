@@ -9,10 +9,9 @@ import time
 from pathlib import Path
 
 import tensorly_torch
-from harness import compress, heading, parser_with, row, speedups
+from harness import compress, heading, parser_with, points_lost, row, speedups
 from onnxruntime import quantization
 
-import onnx_musco
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.options import Options
 from onnx_musco.planning.selection import select
@@ -100,9 +99,8 @@ def main():
             print(f"tensorly-torch, {factorization}: {steps} steps of distillation")
 
     models = [model, *(output for output, _ in results.values())]
-    scores = onnx_musco.evaluate(models, arguments.val)["models"][1:]
+    drops = points_lost(model, models[1:], arguments.val)
     heading("Way", "Speed-up, 1 thread", "Lost", "File, MB", "Minutes")
-    drops = (score["drop"]["value"] for score in scores)
     points = list(map(Point, speedups(models, seconds=15), drops, results))
     for point, (output, minutes) in zip(points, results.values()):
         row(point.label, point.x, point.y, output.stat().st_size / 1e6, minutes)

@@ -53,9 +53,13 @@ class Run:
         return self.report["after"]["score"]
 
     def points_lost(self, val_data, **options):
-        """Scored apart from the run, which neither sees these images nor pays for them."""
-        scores = onnx_musco.evaluate([self.model, self.output], val_data, **options)["models"]
-        return scores[1]["drop"]["value"]
+        return points_lost(self.model, [self.output], val_data, **options)[0]
+
+
+def points_lost(original, models, val_data, **options):
+    """Scored apart from the runs, which neither see these images nor pay for them."""
+    scores = onnx_musco.evaluate([original, *models], val_data, **options)["models"]
+    return [score["drop"]["value"] for score in scores[1:]]
 
 
 def compress(name, model, out, *flags):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from harness import chosen, compress, heading, parser_with, row, some_photos
+from harness import chosen, compress, heading, parser_with, points_lost, row, some_photos
 
 EXAMPLE = Path(__file__).parent.parent / "models"
 STEPS = 3
@@ -22,7 +22,7 @@ class Setting:
     weaken: float
 
 
-SETTINGS = {"cnn": Setting(3, "12s", 2.0, 0.35), "resnet18": Setting(1, "3m", 1.35, 0.15)}
+SETTINGS = {"cnn": Setting(3, "12s", 2.0, 0.35), "resnet18": Setting(1, "2m", 1.35, 0.15)}
 CASES = {
     "-".join(case): case
     for case in itertools.product(SETTINGS, ("evbmf", "fixed"), ("weights", "data"))
@@ -53,7 +53,7 @@ def main():
                 raise SystemExit(f"{name}: the two runs did not end at the same ranks")
             runs = (several, one)
             results.append(
-                [one.cut(), *(run.points_lost(val) for run in runs)]
+                [one.cut(), *points_lost(model, [run.output for run in runs], val)]
                 + [100 * run.score["output_error"] for run in runs]
                 + [run.minutes for run in runs]
             )
