@@ -142,15 +142,16 @@ class BlockedBuilder(Builder):
         """(out / block, in / block, taps, in block, out block), under the usual 4-D shape."""
         block, (outputs, inputs, *kernel) = self._block, geometry.weight
         taps = math.prod(kernel)
-        # The runtime is quick at swapping two last axes and at gathering rows, and slow otherwise.
+        # The runtime is quick at transposing large matrices and at gathering rows, and slow
+        # otherwise: for each small matrix, it would wake every thread.
         swapped = backward and not geometry.depthwise
-        tail = taps if swapped else inputs * taps
-        rows = self.Transpose(self.Reshape(weight, [-1, block, tail]), perm=[0, 2, 1])
         order: Array = np.arange(outputs * inputs * taps // block)
         if swapped:
-            order = order.reshape(outputs // block, block, -1, taps).transpose(2, 0, 3, 1)
+            rows = self.Transpose(self.Reshape(weight, [-1, taps]), perm=[1, 0])
+            order = order.reshape(taps, outputs // block, block, -1).transpose(3, 1, 0, 2)
             outputs, inputs = inputs, outputs
         else:
+            rows = self.Transpose(self.Reshape(weight, [-1, block, inputs * taps]), perm=[0, 2, 1])
             order = order.reshape(outputs // block, -1, min(inputs, block), taps).swapaxes(2, 3)
         if swapped or taps > 1:
             order = order[:, :, :: -1 if backward else 1]

@@ -48,8 +48,11 @@ def _over_samples(g: Builder, x: str, dy: str, geometry: Geometry, block: int) -
     taps = g.ReorderOutput(sums, domain=DOMAIN, channels=outputs)
     if geometry.after[0] < 0:
         taps = g.Slice(taps, [0], [rows], [2])
-    taps = g.Transpose(g.Reshape(taps, [-1, rows * columns, block]), perm=[0, 2, 1])
-    taps = g.Transpose(g.Reshape(taps, [inputs // block, outputs, -1]), perm=[1, 0, 2])
+    order = np.arange(inputs // block * outputs * rows * columns, dtype=np.int32)
+    taps = g.Gather(
+        g.Reshape(taps, [-1, block]), order.reshape(inputs // block, outputs, -1).T.ravel()
+    )
+    taps = g.Transpose(g.Reshape(taps, [rows * columns, -1]), perm=[1, 0])
     return g.Reshape(taps, list(geometry.weight))
 
 
