@@ -41,7 +41,7 @@ def simplify(network: Network) -> Network | None:
     shell.ir_version = max(shell.ir_version, 4)
     proto = replace(loose, shell=shell).to_proto()
     try:
-        skipped = sorted(set(onnxsim.onnx_simplifier.C._list_optimizers()) - _PASSES)
+        skipped = sorted(_all_passes() - _PASSES)
         proto, _ = onnxsim.simplify(proto, skipped_optimizers=skipped, mutable_initializer=True)
     except Exception as error:  # Its native code raises types of its own.
         logger.info("not simplified: %s", error)
@@ -51,6 +51,12 @@ def simplify(network: Network) -> Network | None:
         logger.info("not simplified: folding would make the file larger")
         return None
     return _with_old_names(replace(network, nodes=simple.nodes, weights=simple.weights), network)
+
+
+def _all_passes() -> set[str]:
+    """Newer versions keep a second list, and run some of those by default too."""
+    native = onnxsim.onnx_simplifier.C
+    return {*native._list_optimizers(), *getattr(native, "_list_other_optimizers", list)()}
 
 
 def _with_old_names(simple: Network, given: Network) -> Network:
