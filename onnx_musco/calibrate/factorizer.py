@@ -48,7 +48,9 @@ class Factorizer:
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
             calibration = None
             if self.survey:
-                calibration = Calibration(self.reference, network, everything, Path(folder))
+                calibration = Calibration(
+                    self.reference, network, everything, self.survey.emphasis, Path(folder)
+                )
             sizes = np.array([layer_parameters(layer, None) for layer in layers])
             work = dict(zip(layers, (sizes + sizes.mean() / 2).tolist()))
             done, total = 0.0, sum(work.values())

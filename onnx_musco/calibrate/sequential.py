@@ -3,7 +3,7 @@
 import itertools
 import math
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import numpy as np
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.rows import output_rows, patch_rows, pick, positions
 from onnx_musco.calibrate.stream import Stream
+from onnx_musco.calibrate.tokens import Emphasis, has_tokens, pick_tokens, tamed
 from onnx_musco.errors import MuscoError
 from onnx_musco.events import track
 from onnx_musco.factorize.chain import Chain
@@ -25,6 +26,8 @@ from onnx_musco.reference import Reference
 ROWS_PER_VALUE = 14
 MIN_ROWS = 32_768
 ROWS_PER_SAMPLE = 128
+# Each sample has only one class token, so more samples are needed for as many rows.
+_ROWS_PER_CLASS_TOKEN = 32
 MAX_SAMPLES = 4096
 _MAX_DISK_BYTES = 6 * 2**30
 _SUMMED_AT_ONCE = 2**24
@@ -41,9 +44,15 @@ class Calibration:
     the reverse. So batches join as they are needed, and large activations stay few."""
 
     def __init__(
-        self, reference: Reference, student: Network, layers: Sequence[Layer], folder: Path
+        self,
+        reference: Reference,
+        student: Network,
+        layers: Sequence[Layer],
+        emphasis: Mapping[str, Emphasis],
+        folder: Path,
     ) -> None:
         self._reference, self._network, self._tensors = reference, student, reference.tensors
+        self._emphasis = emphasis
         original, device = reference.network, reference.device
         self._teacher = Stream(original, find_layers(original), self._tensors, device, folder)
         self._student = Stream(student, layers, self._tensors, device, folder)
@@ -69,41 +78,55 @@ class Calibration:
         """One for each group."""
         groups = layer.form.groups
         moments = [PatchMoments(layer.group_shape, layer.takes_bias) for _ in range(groups)]
-        for patches, outputs in self._blocks(layer):
+        for patches, outputs, weights in self._blocks(layer):
             if not (np.isfinite(patches.sum()) and np.isfinite(outputs.sum())):
                 raise MuscoError(
                     f"values at layer {layer.name!r} are not finite; check the data's scale"
                 )
             parts = zip(np.split(patches, groups, axis=2), np.split(outputs, groups, axis=1))
             for each, (own_patches, own_outputs) in zip(moments, parts):
-                each.add(own_patches.reshape(len(patches), -1), own_outputs)
+                each.add(own_patches.reshape(len(patches), -1), own_outputs, weights)
         return moments
 
-    def _blocks(self, layer: Layer) -> Iterator[tuple[Array, Array]]:
+    def _blocks(self, layer: Layer) -> Iterator[tuple[Array, Array, Array | None]]:
+        """Patches, the outputs wanted for them, and their weights unless all count alike."""
         effort = self._effort(layer)
         generator = np.random.default_rng(
             [self._reference.seed, self._student.position(layer.result)]
         )
         patches: list[Array] = []
         outputs: list[Array] = []
-        for source, target in self._activations(layer, effort):
-            total = positions(layer, target.shape)
-            picks = pick(total, math.ceil(total * effort.share), generator)
-            if total:
-                patches.append(patch_rows(layer, source, target.shape, picks))
-                outputs.append(output_rows(layer, target, picks))
+        weights: list[Array] = []
+
+        def block() -> tuple[Array, Array, Array | None]:
+            joined = np.concatenate(weights, dtype=np.float32) if weights else None
+            return np.concatenate(patches), np.concatenate(outputs), joined
+
+        for source, target, shortcuts in self._activations(layer, effort):
+            if not (total := positions(layer, target.shape)):
+                continue
+            if has_tokens(layer, target.shape):
+                emphasis = self._emphasis[layer.name].of(target.shape)
+                picks, weight = pick_tokens(emphasis, effort.share, generator)
+                weights.append(weight * tamed(target, shortcuts)[picks])
+            else:
+                picks = pick(total, math.ceil(total * effort.share), generator)
+            patches.append(patch_rows(layer, source, target.shape, picks))
+            outputs.append(output_rows(layer, target, picks))
             if sum(part.size for part in (*patches, *outputs)) >= _SUMMED_AT_ONCE:
-                yield np.concatenate(patches), np.concatenate(outputs)
-                patches, outputs = [], []
+                yield block()
+                patches, outputs, weights = [], [], []
         if patches:
-            yield np.concatenate(patches), np.concatenate(outputs)
+            yield block()
 
     def _effort(self, layer: Layer) -> _Effort:
         width = math.prod(layer.shape[1:])
         rows = max_rows(width) or max(ROWS_PER_VALUE * width, MIN_ROWS)
         per_batch = len(self._data) / len(self._groups)
         each = max(positions(layer, self._tensors[layer.result].shape), 1)
-        wanted = math.ceil(rows / min(each, ROWS_PER_SAMPLE) / per_batch)
+        emphasis = self._emphasis[layer.name]
+        useful = _ROWS_PER_CLASS_TOKEN if emphasis.singles_out_a_token else ROWS_PER_SAMPLE
+        wanted = math.ceil(rows / min(each, useful) / per_batch)
         position = self._student.position(layer.result)
         needed = max(self._live_bytes[position : position + 2].max(), 1) * per_batch
         affordable = max(int(self._disk / needed), 1)
@@ -113,7 +136,10 @@ class Calibration:
         batches = min(max(wanted, self._joined), affordable, self._ceiling)
         return _Effort(batches, min(rows / (batches * per_batch * each), 1))
 
-    def _activations(self, layer: Layer, effort: _Effort) -> Iterator[tuple[Array, Array]]:
+    def _activations(
+        self, layer: Layer, effort: _Effort
+    ) -> Iterator[tuple[Array, Array, list[Array]]]:
+        """The layer's input, the output wanted, and both models' values of what is added."""
         for batch in range(effort.batches, self._joined):
             self._teacher.forget(batch)
             self._student.forget(batch)
@@ -128,11 +154,12 @@ class Calibration:
         for batch, feed in enumerate(feeds):
             wanted = self._teacher.advance(batch, feed, [layer.result, *shortcuts])
             got = self._student.advance(batch, feed, [layer.source, *shortcuts])
-            target = wanted[layer.result]
+            target, added = wanted[layer.result], []
             for name in shortcuts:
                 if wanted[name].shape == target.shape:
                     target = target + (wanted[name] - got[name])
-            yield got[layer.source], target
+                    added += [wanted[name], got[name]]
+            yield got[layer.source], target, added
 
     def _shortcuts(self, layer: Layer) -> list[str]:
         """What is added to the layer's output and known already. The layer corrects its error."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.calibrate.rows import output_rows, patch_rows, pick, positions
+from onnx_musco.calibrate.tokens import Emphasis, has_tokens
 from onnx_musco.events import track
 from onnx_musco.factorize.linalg import unfold
 from onnx_musco.factorize.whitening import Root, Whitening, diagonal_of, second_moment
@@ -136,13 +137,15 @@ class Survey:
         self._positions = {
             layer.name: positions(layer, reference.tensors[layer.result].shape) for layer in layers
         }
+        self.emphasis = {layer.name: Emphasis() for layer in layers}
         generator = np.random.default_rng(reference.seed)
         rows_each = _ROWS_PER_SAMPLE * math.ceil(SAMPLES / min(len(reference.data), SAMPLES))
         for samples, values, gradients in _passes(reference, layers):
             for layer in layers:
-                self._add(
-                    layer, values, gradients.get(layer.result), samples * rows_each, generator
-                )
+                gradient = gradients.get(layer.result)
+                self._add(layer, values, gradient, samples * rows_each, generator)
+                if gradient is not None and has_tokens(layer, gradient.shape):
+                    self.emphasis[layer.name].add(gradient)
 
     def metric(self, layer: Layer, group: int) -> Metric:
         survey = self._groups[layer.name][group]

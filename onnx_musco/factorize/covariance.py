@@ -78,23 +78,32 @@ class PatchMoments:
         self._cross = np.zeros((shape[0], width), np.float32)
         self._shifts = [np.zeros(width, np.float32), np.zeros(shape[0], np.float32)]
         self._sums = [np.zeros(width), np.zeros(shape[0])]
+        self._roots: list[Array] = []
+        self._mass = 0.0
         self.count = 0
 
-    def add(self, patches: Array, outputs: Array) -> None:
-        """Takes the arrays over, and changes them."""
+    def add(self, patches: Array, outputs: Array, weights: Array | None = None) -> None:
+        """Takes the arrays over, and changes them. `weights` say how much each row counts."""
+        counts = np.ones(len(patches), np.float32) if weights is None else weights
         if self._centre:
             # Sums about a rough mean lose nothing to cancellation in single precision.
             if not self.count:
-                self._shifts = [patches.mean(axis=0), outputs.mean(axis=0)]
+                self._shifts = [counts @ rows / counts.sum() for rows in (patches, outputs)]
             patches -= self._shifts[0]
             outputs -= self._shifts[1]
-            self._sums[0] += patches.sum(axis=0)
-            self._sums[1] += outputs.sum(axis=0)
+            self._sums[0] += counts @ patches
+            self._sums[1] += counts @ outputs
+        roots = np.sqrt(counts)[:, None]
+        if weights is not None:
+            patches *= roots
+            outputs *= roots
         self._cross += product(outputs.T, patches)
         if self._square is None:
             self._kept.append(patches)
+            self._roots.append(roots)
         else:
             add_outer_products(self._square, patches)
+        self._mass += float(counts.sum())
         self.count += len(patches)
 
     def means(self) -> tuple[Array, Array]:
@@ -109,20 +118,21 @@ class PatchMoments:
         adds `novelty` times the mean variance to every channel, for inputs unlike these.
         """
         patch_drift, output_drift = self._drifts()
-        cross = self._cross / self.count - np.outer(output_drift, patch_drift)
+        cross = self._cross / self._mass - np.outer(output_drift, patch_drift)
         diagonal_ridge = 1e-3 + self._patch[-1] / self.count
         kronecker_ridge = 1e-3 + len(patch_drift) / self.count
         if self._square is None:
+            for part, roots in zip(self._kept, self._roots):
+                part -= roots * patch_drift
             rows = np.concatenate(self._kept)
             self._kept.clear()
-            rows -= patch_drift
-            rows /= math.sqrt(self.count)
+            rows /= math.sqrt(self._mass)
             cross -= product(product(weight, rows.T), rows)
             white = self._whiten_rows(rows, diagonal_ridge + novelty, kronecker_ridge + novelty)
             return white, cross
         square, self._square = np.triu(self._square), None
         square += np.triu(square, 1).T
-        square /= self.count
+        square /= self._mass
         square -= np.outer(patch_drift, patch_drift)
         cross -= product(weight, square)
         if novelty:
@@ -134,7 +144,7 @@ class PatchMoments:
         return self._whiten_square(square, kronecker_ridge), cross
 
     def _drifts(self) -> list[Array]:
-        return [(total / self.count).astype(np.float32) for total in self._sums]
+        return [(total / self._mass).astype(np.float32) for total in self._sums]
 
     def _whiten_square(self, square: Array, ridge: float) -> WhitePatches:
         axes = list(range(len(self._patch)))

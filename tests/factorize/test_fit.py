@@ -63,6 +63,23 @@ def test_svd_fit_is_reduced_rank_regression(shape):
     assert relative(got, wanted) < 2e-2
 
 
+@pytest.mark.parametrize("wide", [False, True])
+def test_weighted_rows_give_weighted_least_squares(wide, monkeypatch):
+    if wide:
+        monkeypatch.setattr(covariance, "MAX_DENSE_WIDTH", 5)
+    patches, counts = normal(6000, 10), np.ones(6000, "f")
+    counts[::10], patches[::10] = 20, patches[::10] + 1
+    outputs = patches @ weight(8, 10, seed=1).T
+    outputs[::10] = patches[::10] @ weight(8, 10, seed=2).T
+    design, roots = np.c_[patches, np.ones(6000)], np.sqrt(counts)[:, None]
+    wanted = design @ np.linalg.lstsq(design * roots, outputs * roots, rcond=None)[0]
+    moments = covariance.PatchMoments((8, 10), centre=True)
+    for part in np.split(np.arange(6000), [3, 2000]):
+        moments.add(patches[part], outputs[part], counts[part])
+    fit = fit_outputs(Request(weight(8, 10), Choice("svd", (8,))), moments, None)
+    assert relative(patches @ compose(fit.stages).T + fit.bias, wanted) < 2e-2
+
+
 def test_sensitive_channels_are_fitted_first():
     kernel, patches = weight(12, 12), normal(3000, 12)
     sensitivity = Root.of(np.diag([1e4] * 3 + [1.0] * 9).astype("f"))

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from onnx_musco import compress, inspect
+from onnx_musco.calibrate.tokens import Emphasis, pick_tokens
+from tests import graphs
+from tests.graphs import normal, parse, relative, weight
+
+WIDTH, TOKENS = 32, 100
+
+
+def fitted(model, samples):
+    plan = graphs.plan(mix=("svd", 8))
+    return compress(model, samples, plan=plan, epochs=0).model
+
+
+def linear(rest, result):
+    model = parse(
+        f"(float[n,{TOKENS},{WIDTH}] x) => ({result} y) "
+        f"{{ z = Relu(x)\np = MatMul(z, w)\nh = Add(p, b)\n{rest} }}",
+        w=weight(WIDTH, WIDTH),
+        b=normal(WIDTH),
+        first=np.int64(0),
+        gain=np.ones(WIDTH, "f"),
+    )
+    model.graph.node[1].name = "mix"
+    return model
+
+
+def tokens(count, seed, special):
+    """The first token varies in the first 8 channels, and all others in the next 8."""
+    samples = normal(count, TOKENS, WIDTH, seed=seed)
+    samples[:, 0, 8:] = samples[:, 1:, :8] = samples[:, :, 16:] = 0
+    samples[:, 0] *= special
+    return samples
+
+
+def test_the_class_token_gets_the_rank():
+    model = linear("y = Gather<axis=1>(h, first)", f"float[n,{WIDTH}]")
+    assert (
+        graphs.output_error(fitted(model, tokens(300, 0, 1)), model, {"x": tokens(20, 1, 1)}) < 0.1
+    )
+
+
+def test_huge_tokens_do_not_take_the_rank():
+    model = linear("s = Add(h, z)\ny = LayerNormalization(s, gain)", f"float[n,{TOKENS},{WIDTH}]")
+    fresh = {"x": tokens(20, 1, 100)}
+    got, wanted = (
+        graphs.run(m, fresh)[0][:, 1:] for m in (fitted(model, tokens(300, 0, 100)), model)
+    )
+    assert relative(got, wanted) < 0.1
+
+
+def test_simplifying_keeps_the_name_of_a_layer_on_tokens():
+    model = linear("y = Relu(h)", f"float[n,{TOKENS},{WIDTH}]")
+    assert [(layer["name"], layer["op_type"]) for layer in inspect(model)["layers"]] == [
+        ("mix", "MatMul")
+    ]
+
+
+def test_emphasis_follows_the_gradient_whatever_the_lengths():
+    emphasis = Emphasis()
+    for length in (4, 8, 6):
+        gradient = np.ones((200, length, 3))
+        gradient[:, 0] = 3
+        emphasis.add(gradient)
+    weights = emphasis.of((2, 10, 3)).reshape(2, 10)
+    assert weights.mean() == pytest.approx(1)
+    assert weights[:, 0] / weights[:, 1] == pytest.approx(9, rel=0.01)
+
+
+@given(st.lists(st.floats(0.1, 50), min_size=20, max_size=60), st.floats(0.2, 1))
+def test_picked_tokens_stand_for_all(values, share):
+    emphasis, generator = np.array(values) / np.mean(values), np.random.default_rng(0)
+    total = np.zeros(len(values))
+    for _ in range(400):
+        picks, weights = pick_tokens(emphasis, share, generator)
+        total[picks] += weights
+    assert relative(total / 400, emphasis) < 0.15
