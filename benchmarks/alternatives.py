@@ -66,7 +66,7 @@ def picture(points):
 
 def main():
     parser = parser_with(__doc__, "models", "photos", "val")
-    parser.add_argument("--train-time", default="4m")
+    parser.add_argument("--train-time", default="2m")
     parser.add_argument("--factorizations", nargs="*", default=["cp", "tucker"])
     arguments = parser.parse_args()
     model, out = arguments.models / "resnet18.onnx", arguments.out

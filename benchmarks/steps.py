@@ -20,9 +20,13 @@ class Setting:
     train_time: str
     rate: float
     weaken: float
+    method: str
 
 
-SETTINGS = {"cnn": Setting(3, "12s", 2.0, 0.35), "resnet18": Setting(1, "2m", 1.35, 0.15)}
+SETTINGS = {
+    "cnn": Setting(3, "12s", 2.0, 0.35, "auto"),
+    "resnet18": Setting(1, "2m", 1.35, 0.15, "tucker2"),
+}
 CASES = {
     "-".join(case): case
     for case in itertools.product(SETTINGS, ("evbmf", "fixed"), ("weights", "data"))
@@ -32,7 +36,7 @@ CASES = {
 def files(network, arguments):
     if network == "cnn":
         return [EXAMPLE / f"fashion_{name}" for name in ("cnn.onnx", "train.npz", "val.npz")]
-    photos = some_photos(arguments.photos, 500, arguments.out)
+    photos = some_photos(arguments.photos, 400, arguments.out)
     return arguments.models / f"{network}.onnx", photos, arguments.val
 
 
@@ -43,11 +47,12 @@ def main():
     for name, (network, rule, fit) in chosen(CASES, arguments):
         (model, data, val), setting = files(network, arguments), SETTINGS[network]
         ranks = ["--rate", setting.rate] if rule == "fixed" else ["--weaken", setting.weaken]
+        ranks += ["--method", setting.method, "--steps", STEPS]
         results = []
         for seed in range(setting.seeds):
             flags = [model, arguments.out, "--data", data, "--fit", fit, "--seed", seed]
             flags += ["--train-time", setting.train_time]
-            several = compress(f"steps-{name}", *flags, *ranks, "--steps", STEPS)
+            several = compress(f"steps-{name}", *flags, *ranks)
             one = compress(f"step-{name}", *flags, "--plan", several.output.with_suffix(".json"))
             if one.report["after"]["macs"] != several.report["after"]["macs"]:
                 raise SystemExit(f"{name}: the two runs did not end at the same ranks")
