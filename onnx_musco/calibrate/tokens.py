@@ -65,7 +65,7 @@ def tamed(target: Array, added: list[Array]) -> Array:
     """
     if not added:
         return np.ones(math.prod(target.shape[:2]))
-    sizes = sum(np.square(each, dtype=float).sum(axis=2) for each in (target, *added)).ravel()
+    sizes = np.square([target, *added], dtype=float).sum(axis=(0, 3)).ravel()
     limit = _LARGEST_NORM**2 * np.median(sizes) or math.inf
     return 1 / np.maximum(sizes / limit, 1)
 
