@@ -1,7 +1,7 @@
 """What else a user could do with ResNet-18, the same photos and the same time.
 
-Needs PyTorch and tensorly-torch. Its single rank share is the largest at which it is still as fast
-as ours. The README's picture is written to `--out` as alternatives.svg.
+Needs PyTorch, tensorly-torch and opt_einsum. tensorly-torch's single rank share is the largest at
+which it is still as fast as ours. The README's picture is written to `--out` as alternatives.svg.
 """
 
 import tempfile
@@ -92,11 +92,13 @@ def main():
         stock_int8(folded, data, output)
         results["ONNX Runtime's INT8 alone"] = output, (time.perf_counter() - started) / 60
         for factorization in arguments.factorizations:
-            choices = choices_as_fast_as(ours.output, original, factorization, Path(folder))
-            network, steps = tensorly_torch.compress(original, choices, data, 60 * ours.minutes)
+            choices = choices_as_fast_as(ours.output, subject.network, factorization, Path(folder))
+            network, minutes, account = tensorly_torch.compress(
+                subject.network, original, choices, data, 60 * ours.minutes
+            )
             (output,) = network.write(out / f"tensorly-torch-{factorization}.onnx")
-            results[f"tensorly-torch, {factorization}"] = output, ours.minutes
-            print(f"tensorly-torch, {factorization}: {steps} steps of distillation")
+            results[f"tensorly-torch, {factorization}"] = output, minutes
+            print(f"tensorly-torch, {factorization}: {account}", flush=True)
 
     models = [model, *(output for output, _ in results.values())]
     drops = points_lost(model, models[1:], arguments.val)

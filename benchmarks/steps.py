@@ -25,7 +25,7 @@ class Setting:
 
 SETTINGS = {
     "cnn": Setting(3, "12s", 2.0, 0.35, "auto"),
-    "resnet18": Setting(1, "2m", 1.35, 0.15, "tucker2"),
+    "resnet18": Setting(1, "6m", 1.35, 0.15, "tucker2"),
 }
 CASES = {
     "-".join(case): case

@@ -1,13 +1,16 @@
 """The PyTorch way: tensorly-torch's factorized convolutions, then distillation.
 
-It is given every advantage that costs nothing: ranks that are multiples of 16, our augmentation,
-and an export as plain convolutions, which ONNX Runtime runs faster than its own reshapes.
+It is given every advantage: batch norm that is still there to train, as its users have it; ranks
+that are multiples of 16; our augmentation; an export as plain convolutions, which ONNX Runtime runs
+faster than its own reshapes; and no charge for the decomposition or the search for a learning rate.
 """
 
+import copy
 import itertools
 import time
 
 import numpy as np
+import tensorly.plugins
 import tltorch
 from torch_model import TorchModel, torch
 
@@ -18,9 +21,9 @@ from onnx_musco.runtime.session import Session
 
 BATCH = 16
 # Of each tensor's own size, as the factors of a weight differ widely.
-LEARNING_RATE = 1e-3
-# Its default of 100 would leave CP no time to train.
-ITERATIONS = 15
+LEARNING_RATES = (3e-3, 1e-2, 3e-2)
+TRIAL_STEPS = 24
+ITERATIONS = 25
 LAST_MAP = "layer4.1.act2"
 
 
@@ -38,8 +41,10 @@ def _kept(factorization):
 
 def _factorized(layer, choice):
     axis, is_cp = layer.form.window.axes[0], choice.method == "cp3"
-    dense = torch.nn.Conv2d(*layer.shape[1::-1], layer.shape[2:], axis.stride, axis.pad_before)
-    dense.weight.data, dense.bias.data = torch.tensor(layer.weight()), torch.tensor(layer.bias)
+    dense = torch.nn.Conv2d(
+        *layer.shape[1::-1], layer.shape[2:], axis.stride, axis.pad_before, bias=False
+    )
+    dense.weight.data = torch.tensor(layer.weight())
     return tltorch.FactorizedConv.from_conv(
         dense,
         rank=choice.ranks[0] if is_cp else (*choice.ranks[::-1], *layer.shape[2:]),
@@ -57,45 +62,87 @@ def _as_chain(module, choice):
     else:
         middle = np.einsum("oiab,ha,wb->oihw", module.weight.core.detach().numpy(), rows, columns)
     stages = (first.T[..., None, None], middle, last[..., None, None])
-    return Chain(choice, stages, module.bias.detach().numpy())
+    return Chain(choice, stages, None)
 
 
-def compress(network, choices, data, seconds):
-    """Decompose and distil within `seconds`. Returns the network, and the number of steps."""
+class Student:
+    def __init__(self, network, choices):
+        # Its default way to contract builds a matrix of a gigabyte for each axis of the kernel.
+        tensorly.tenalg.set_backend("einsum")
+        tensorly.plugins.use_opt_einsum()
+        self.modules = {layer.name: _factorized(layer, choice) for layer, choice in choices.items()}
+        tensorly.tenalg.set_backend("core")
+        norms = [node for node in network.nodes if node.op_type == "BatchNormalization"]
+        self.model = TorchModel(
+            network,
+            {name for node in norms for name in node.input[1:3]},
+            {layer.result: self.modules[layer.name] for layer in choices},
+        )
+
+    def distil(self, teacher, data, rate, shares):
+        """One step at each of `shares` of the rate. Returns the losses."""
+        owners = (self.model, *self.modules.values())
+        tensors = [each for owner in owners for each in owner.parameters() if each.requires_grad]
+        sizes = [float(tensor.detach().square().mean().sqrt()) for tensor in tensors]
+        optimizer, losses = torch.optim.Adam([{"params": [tensor]} for tensor in tensors]), []
+        for step, (share, images) in enumerate(zip(shares, _batches(data, teacher.source)), 1):
+            with torch.no_grad():
+                wanted = teacher(images)
+            got = self.model(images)
+            errors = ((got[name] - wanted[name], wanted[name]) for name in ("logits", LAST_MAP))
+            loss = sum(error.square().mean() / target.var() for error, target in errors)
+            optimizer.zero_grad()
+            loss.backward()
+            for group, size in zip(optimizer.param_groups, sizes):
+                group["lr"] = rate * size * share * min(step / 10, 1)
+            optimizer.step()
+            losses.append(loss.item())
+        return losses
+
+    def exported(self, network, choices, feed):
+        values = {
+            n: value.detach().numpy().copy()
+            for n, value in zip(self.model.names, self.model.values)
+        }
+        chains = {
+            layer: _as_chain(self.modules[layer.name], each) for layer, each in choices.items()
+        }
+        result = with_chains(network.with_weights(values), chains)
+        with torch.no_grad():
+            wanted = self.model.eval()(torch.from_numpy(feed[self.model.source]))["logits"].numpy()
+        np.testing.assert_allclose(Session(result, Device()).run(feed)["logits"], wanted, atol=0.02)
+        return result
+
+
+def _batches(data, source):
+    for epoch in itertools.count():
+        for batch in data.read(data.shuffled(epoch).groups(BATCH), [0, epoch]):
+            yield torch.from_numpy(batch.feed[source]).contiguous(memory_format=torch.channels_last)
+
+
+def _falling(seconds):
     deadline = time.perf_counter() + seconds
+    while (left := deadline - time.perf_counter()) > 0:
+        yield left / seconds
+
+
+def compress(network, folded, choices, data, seconds):
+    """Returns the network, the minutes that were charged, and a line on the rest."""
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
-    modules = {layer: _factorized(layer, choice) for layer, choice in choices.items()}
-    teacher = TorchModel(network, ()).to(memory_format=torch.channels_last)
-    student = TorchModel(network, (), {layer.result: module for layer, module in modules.items()})
-    tensors = [tensor for module in modules.values() for tensor in module.parameters()]
-    sizes = [float(tensor.detach().square().mean().sqrt()) for tensor in tensors]
-    optimizer = torch.optim.Adam([{"params": [tensor]} for tensor in tensors])
-    batches = (
-        batch
-        for epoch in itertools.count()
-        for batch in data.read(data.shuffled(epoch).groups(BATCH), [0, epoch])
+    teacher = TorchModel(folded, ()).to(memory_format=torch.channels_last)
+    begun = time.perf_counter()
+    student = Student(network, choices)
+
+    def trial(rate):
+        return np.mean(copy.deepcopy(student).distil(teacher, data, rate, [1] * TRIAL_STEPS)[-6:])
+
+    trials = {rate: round(float(trial(rate)), 3) for rate in LEARNING_RATES}
+    started = time.perf_counter()
+    losses = student.distil(teacher, data, min(trials, key=trials.get), _falling(seconds))
+    minutes = (time.perf_counter() - started) / 60
+    account = (
+        f"{(started - begun) / 60:.1f} minutes free; trial losses {trials}; {len(losses)} steps "
+        f"took the loss from {losses[0]:.2f} to {np.mean(losses[-10:]):.2f}"
     )
-    started, steps = time.perf_counter(), 0
-    while (now := time.perf_counter()) < deadline:
-        left = (deadline - now) / (deadline - started)
-        images = torch.from_numpy(next(batches).feed[teacher.source])
-        with torch.no_grad():
-            wanted = teacher(images.contiguous(memory_format=torch.channels_last))
-        got, steps = student(images), steps + 1
-        optimizer.zero_grad()
-        errors = ((got[name] - wanted[name], wanted[name]) for name in ("logits", LAST_MAP))
-        sum(error.square().mean() / target.var() for error, target in errors).backward()
-        for group, size in zip(optimizer.param_groups, sizes):
-            group["lr"] = LEARNING_RATE * size * left * min(steps / 10, 1)
-        optimizer.step()
-    chains = {layer: _as_chain(module, choices[layer]) for layer, module in modules.items()}
-    result = with_chains(network, chains)
-    _require_faithful(result, student, data.sample(0))
-    return result, steps
-
-
-def _require_faithful(network, student, feed):
-    with torch.no_grad():
-        wanted = student(torch.from_numpy(feed[student.source]))["logits"].numpy()
-    np.testing.assert_allclose(Session(network, Device()).run(feed)["logits"], wanted, atol=0.02)
+    return student.exported(network, choices, data.sample(0)), minutes, account

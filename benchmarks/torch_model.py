@@ -7,6 +7,9 @@ from onnx_musco.graph.network import attributes
 
 OPERATORS = {
     "Add": lambda given, a, b: a + b,
+    "BatchNormalization": lambda given, x, scale, bias, mean, variance: functional.batch_norm(
+        x, mean, variance, scale, bias, training=given["training"], eps=given.get("epsilon", 1e-5)
+    ),
     "Conv": lambda given, x, weight, bias=None: functional.conv2d(
         x, weight, bias, given["strides"], given["pads"][:2], 1, given.get("group", 1)
     ),
@@ -38,10 +41,11 @@ class TorchModel(torch.nn.Module):
     def forward(self, images):
         """Every tensor, by name."""
         tensors = {self.source: images, **dict(zip(self.names, self.values))}
+        mode = {"training": self.training}
         for node, given in self.steps:
             result, inputs = node.output[0], [tensors[name] for name in node.input]
             module = self.replacements.get(result)
             tensors[result] = (
-                module(inputs[0]) if module else OPERATORS[node.op_type](given, *inputs)
+                module(inputs[0]) if module else OPERATORS[node.op_type](given | mode, *inputs)
             )
         return tensors
