@@ -17,12 +17,12 @@ from onnx_musco.train.soap import Soap
 
 SAMPLES_A_STEP = 16
 DEFAULT_EPOCHS = 3
+FIRST_RATE = 5e-4
 _DEFAULT_MAX_STEPS = 400
 _WARM_UP_STEPS = 10
 _CHECK_EVERY = (25, 250)
 _PATIENCE = 6
 _SAVE_EVERY_SECONDS = 120
-_TRIAL_RATE = 5e-4
 _TRIAL_FACTOR = 3.0
 _LOWEST_RATE = 1e-5
 _HIGHEST_RATE = 0.05
@@ -57,9 +57,15 @@ class State:
 
 class Trainer:
     def __init__(
-        self, problem: Problem, backend: Backend, allowance: Allowance, checkpoint: Checkpoint
+        self,
+        problem: Problem,
+        backend: Backend,
+        allowance: Allowance,
+        checkpoint: Checkpoint,
+        first_rate: float = FIRST_RATE,
     ) -> None:
         self._problem, self._backend, self._checkpoint = problem, backend, checkpoint
+        self._first_rate = first_rate
         reference = problem.reference
         self._data, self._seed = reference.data, reference.seed
         self._best = problem.start()
@@ -157,7 +163,7 @@ class Trainer:
 
     def _begun(self) -> State:
         loss = self._problem.held_out_loss(self._best)
-        state = State(_TRIAL_RATE, loss, [(0, loss)], finished=not 1e-9 < loss < math.inf)
+        state = State(self._first_rate, loss, [(0, loss)], finished=not 1e-9 < loss < math.inf)
         if not state.finished:
             state.rate = self._find_rate(state)
         # Trials use up time, but not epochs: a few epochs of a small set would be all trials.
@@ -171,36 +177,36 @@ class Trainer:
 
         Harmless trials are kept, so that even a short allowance is spent on training.
         """
-        rate, loss = _TRIAL_RATE, self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
-        while True:
-            tried = self._trial(state, rate, _WARM_UP_STEPS + 2, _FIRST_TRIAL_SHARE)
-            if tried < _HARMLESS_RISE * loss:
-                break
+        rate, loss = self._first_rate, self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
+        while not (tried := self._trial(state, rate, _WARM_UP_STEPS + 2)) < _HARMLESS_RISE * loss:
             self._optimizer.restart(self._best)
             rate /= _TRIAL_FACTOR
             if rate < _LOWEST_RATE or self._progress(state) > _FIRST_TRIAL_SHARE:
                 return rate
-        if rate < _TRIAL_RATE or tried >= loss:
+        if rate < self._first_rate or tried >= loss:
             return rate
-        gain, loss = (1 - tried / loss) / self._optimizer.count, tried
+        return self._raised(state, rate, tried, _gain(loss, tried, self._optimizer.count))
+
+    def _raised(self, state: State, rate: float, loss: float, gain: float) -> float:
         while (
             rate * _TRIAL_FACTOR < _HIGHEST_RATE and state.seconds < _TRIALS_SHARE * self._seconds
         ):
             before = self._optimizer.snapshot()
-            tried = self._trial(state, rate * _TRIAL_FACTOR, _TRIAL_STEPS, 1)
+            tried = self._trial(state, rate * _TRIAL_FACTOR, _TRIAL_STEPS)
             if not tried < loss:
                 self._optimizer.restore(before)
             # Gains shrink as the loss falls, whatever the rate.
-            if not (1 - tried / loss) / _TRIAL_STEPS > gain / 2:
+            least, gain = gain / 2, _gain(loss, tried, _TRIAL_STEPS)
+            if not gain > least:
                 break
-            rate, gain, loss = rate * _TRIAL_FACTOR, (1 - tried / loss) / _TRIAL_STEPS, tried
+            rate, loss = rate * _TRIAL_FACTOR, tried
         return rate
 
-    def _trial(self, state: State, rate: float, steps: int, until: float) -> float:
-        """The held-out loss after so many steps, or after a few once progress is past `until`."""
+    def _trial(self, state: State, rate: float, steps: int) -> float:
+        """The held-out loss after so many steps, or after a few where time is short."""
         feeds = self._feeds(state.step)
         for done in range(steps):
-            if done >= _TRIAL_STEPS and self._progress(state) > until:
+            if done >= _TRIAL_STEPS and self._progress(state) > _FIRST_TRIAL_SHARE:
                 break
             self._step(state, feeds, rate)
         return self._problem.held_out_loss(self._optimizer.weight_arrays(), _TRIAL_SAMPLES)
@@ -220,3 +226,8 @@ class Trainer:
         if not state.finished:
             self._optimizer.restore(piece.arrays)
         return state
+
+
+def _gain(before: float, after: float, steps: int) -> float:
+    """The share of the loss that each step removed."""
+    return (1 - after / before) / steps

@@ -20,7 +20,7 @@ from onnx_musco.runtime.session import RuntimeFailure
 from onnx_musco.train.ort_backend import Backend, OrtBackend
 from onnx_musco.train.problem import Problem
 from onnx_musco.train.trainable import NotDifferentiable
-from onnx_musco.train.trainer import Allowance, Trainer
+from onnx_musco.train.trainer import FIRST_RATE, Allowance, Trainer
 from onnx_musco.train.training_backend import TrainingBackend
 
 FineTune = Callable[[ModelProto], ModelProto]
@@ -48,6 +48,7 @@ class Tuner:
     ) -> None:
         self._reference, self._options, self._own = reference, options, own
         self._seconds_left = options.train_seconds()
+        self._rate = FIRST_RATE
         self._enabled = options.epochs != 0 and self._seconds_left != 0
         if self._enabled and not own and reference.data.kind != "real":
             self._enabled = False
@@ -73,13 +74,15 @@ class Tuner:
         try:
             problem = Problem(self._reference, network, self._options.label_weight)
             with closing(BACKENDS[self._options.backend](problem)) as backend:
-                weights, state = Trainer(problem, backend, allowance, checkpoint).run()
+                weights, state = Trainer(problem, backend, allowance, checkpoint, self._rate).run()
         except (NotDifferentiable, RuntimeFailure) as error:
             warn(f"fine-tuning is skipped, since the model has no gradient graph: {error}")
             self._enabled = False
             return network, None
         if self._seconds_left is not None:
             self._seconds_left -= state.seconds
+        # Short rounds would spend most of their time climbing to the same step size again.
+        self._rate = max(state.rate, FIRST_RATE)
         return network.with_weights(weights), Training(
             state.step, state.seconds, state.rate, state.curve
         )

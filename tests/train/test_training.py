@@ -99,6 +99,18 @@ def test_train_time_is_shared_among_the_steps(monkeypatch):
     assert [step.training[0].seconds for step in report.steps] == pytest.approx([120] * 3, abs=5)
 
 
+def test_a_later_round_starts_its_trials_at_the_step_size_reached(monkeypatch):
+    tried = []
+
+    def find_rate(_, state):
+        tried.append(state.rate)
+        return 2 * state.rate
+
+    monkeypatch.setattr(trainer.Trainer, "_find_rate", find_rate)
+    compress(small_cnn(), images(80), rate=2, steps=3, fit="weights", epochs=1)
+    assert tried == pytest.approx(trainer.FIRST_RATE * np.array([1, 2, 4]))
+
+
 def test_labels_can_pull_a_classifier_away_from_its_teacher():
     data = {"x": images(200), "labels": np.full(200, 7)}
     model = compress(small_cnn(), data, epochs=3, label_weight=100, **ROUGH).model
