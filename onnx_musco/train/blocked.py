@@ -16,7 +16,7 @@ from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, is_standard
 from onnx_musco.graph.window import Window
-from onnx_musco.train.blocked_layout import DOMAIN, Geometry, importing
+from onnx_musco.train.blocked_layout import DOMAIN, Geometry, blocks_in_order, importing
 from onnx_musco.train.blocked_weights import weight_gradient
 from onnx_musco.train.builder import Builder, Gradients, Operand, Step
 from onnx_musco.train.rules.convolution import conv
@@ -155,7 +155,7 @@ class BlockedBuilder(Builder):
             order = order.reshape(outputs // block, -1, min(inputs, block), taps).swapaxes(2, 3)
         if swapped or taps > 1:
             order = order[:, :, :: -1 if backward else 1]
-            rows = self.Gather(self.Reshape(rows, [-1, block]), order.ravel())
+            rows = blocks_in_order(self, rows, block, order)
         return self.Reshape(rows, [outputs, inputs, *kernel])
 
     def _input_gradient(self, dy: str, weight: str, geometry: Geometry) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from onnx import helper
 
-from onnx_musco.arrays import Shape
+from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import RuntimeFailure, Session
@@ -31,6 +31,11 @@ def importing(network: Network) -> Network:
     shell = type(network.shell).FromString(network.shell.SerializeToString())
     shell.opset_import.append(helper.make_opsetid(DOMAIN, 1))
     return replace(network, shell=shell)
+
+
+def blocks_in_order(g: Builder, tensor: str, block: int, order: Array) -> str:
+    """A transpose that keeps blocks whole. Gather uses every thread, and Transpose only one."""
+    return g.Gather(g.Reshape(tensor, [-1, block]), order.ravel().astype(np.int32))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.train.blocked_layout import DOMAIN, Geometry
+from onnx_musco.train.blocked_layout import DOMAIN, Geometry, blocks_in_order
 from onnx_musco.train.builder import Builder
 
 
@@ -32,10 +32,9 @@ def _over_samples(g: Builder, x: str, dy: str, geometry: Geometry, block: int) -
     if batch > block:
         images = g.Reshape(images, [batch // block, inputs // block, -1])
         images = g.Transpose(images, perm=[1, 0, 2])
-    # Gather uses every thread, and Transpose only one.
-    order: Array = np.arange(math.prod(geometry.result) // block, dtype=np.int32)
+    order: Array = np.arange(math.prod(geometry.result) // block)
     order = order.reshape(batch // block, block, outputs // block, -1).transpose(2, 0, 3, 1)
-    kernels = g.Gather(g.Reshape(dy, [-1, block]), order.ravel())
+    kernels = blocks_in_order(g, dy, block, order)
     sums = g.Conv(
         g.Reshape(images, [inputs // block, batch, height, -1]),
         g.Reshape(kernels, [outputs, batch, *size]),
@@ -48,10 +47,8 @@ def _over_samples(g: Builder, x: str, dy: str, geometry: Geometry, block: int) -
     taps = g.ReorderOutput(sums, domain=DOMAIN, channels=outputs)
     if geometry.after[0] < 0:
         taps = g.Slice(taps, [0], [rows], [2])
-    order = np.arange(inputs // block * outputs * rows * columns, dtype=np.int32)
-    taps = g.Gather(
-        g.Reshape(taps, [-1, block]), order.reshape(inputs // block, outputs, -1).T.ravel()
-    )
+    order = np.arange(inputs // block * outputs * rows * columns)
+    taps = blocks_in_order(g, taps, block, order.reshape(inputs // block, outputs, -1).T)
     taps = g.Transpose(g.Reshape(taps, [rows * columns, -1]), perm=[1, 0])
     return g.Reshape(taps, list(geometry.weight))
 
