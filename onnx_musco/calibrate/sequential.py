@@ -27,9 +27,9 @@ ROWS_PER_VALUE = 14
 MIN_ROWS = 32_768
 ROWS_PER_SAMPLE = 128
 # Each sample has only one class token, so more samples are needed for as many rows.
-_ROWS_PER_CLASS_TOKEN = 32
+_ROWS_PER_CLASS_TOKEN = 16
 MAX_SAMPLES = 4096
-_MAX_DISK_BYTES = 6 * 2**30
+_MAX_DISK_BYTES = 12 * 2**30
 _SUMMED_AT_ONCE = 2**24
 
 
@@ -88,36 +88,30 @@ class Calibration:
                 each.add(own_patches.reshape(len(patches), -1), own_outputs, weights)
         return moments
 
-    def _blocks(self, layer: Layer) -> Iterator[tuple[Array, Array, Array | None]]:
-        """Patches, the outputs wanted for them, and their weights unless all count alike."""
+    def _blocks(self, layer: Layer) -> Iterator[list[Array]]:
+        """Patches, the outputs wanted for them, and their weights."""
         effort = self._effort(layer)
         generator = np.random.default_rng(
             [self._reference.seed, self._student.position(layer.result)]
         )
-        patches: list[Array] = []
-        outputs: list[Array] = []
-        weights: list[Array] = []
-
-        def block() -> tuple[Array, Array, Array | None]:
-            joined = np.concatenate(weights, dtype=np.float32) if weights else None
-            return np.concatenate(patches), np.concatenate(outputs), joined
-
+        pending: list[tuple[Array, Array, Array]] = []
         for source, target, shortcuts in self._activations(layer, effort):
             if not (total := positions(layer, target.shape)):
                 continue
             if has_tokens(layer, target.shape):
                 emphasis = self._emphasis[layer.name].of(target.shape)
-                picks, weight = pick_tokens(emphasis, effort.share, generator)
-                weights.append(weight * tamed(target, shortcuts)[picks])
+                picks, weights = pick_tokens(emphasis, effort.share, generator)
+                weights *= tamed(target, shortcuts)[picks]
             else:
                 picks = pick(total, math.ceil(total * effort.share), generator)
-            patches.append(patch_rows(layer, source, target.shape, picks))
-            outputs.append(output_rows(layer, target, picks))
-            if sum(part.size for part in (*patches, *outputs)) >= _SUMMED_AT_ONCE:
-                yield block()
-                patches, outputs, weights = [], [], []
-        if patches:
-            yield block()
+                weights = np.ones(len(picks))
+            patches = patch_rows(layer, source, target.shape, picks)
+            pending.append((patches, output_rows(layer, target, picks), weights))
+            if sum(part.size for parts in pending for part in parts[:2]) >= _SUMMED_AT_ONCE:
+                yield _joined(pending)
+                pending = []
+        if pending:
+            yield _joined(pending)
 
     def _effort(self, layer: Layer) -> _Effort:
         width = math.prod(layer.shape[1:])
@@ -165,3 +159,7 @@ class Calibration:
         """What is added to the layer's output and known already. The layer corrects its error."""
         here, terms = self._student.position(layer.result), self._network.added_to(layer.result)
         return [name for name in terms if 0 <= self._student.position(name) < here]
+
+
+def _joined(parts: Sequence[Sequence[Array]]) -> list[Array]:
+    return [np.concatenate(alike, dtype=np.float32) for alike in zip(*parts)]

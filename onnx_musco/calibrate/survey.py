@@ -81,7 +81,7 @@ class _GroupSurvey:
         self._patch, self._centre = layer.shape[:0:-1], layer.takes_bias
         self.inputs = _Covariance(layer.takes_bias)
         self.axes = [_Covariance(False) for _ in layer.shape[2:]]
-        self.gradients = _Covariance(False)
+        self._gradients, self._distinct_gradients = _Covariance(False), 0
 
     def add_patches(self, patches: Array) -> None:
         self.inputs.add(patches[:, :: max(patches.shape[1] // 2, 1)].reshape(-1, patches.shape[2]))
@@ -91,12 +91,16 @@ class _GroupSurvey:
             for axis, covariance in enumerate(reversed(self.axes), start=1):
                 covariance.add(unfold(cube, axis).T)
 
+    def add_gradients(self, rows: Array, distinct: int) -> None:
+        self._gradients.add(rows)
+        self._distinct_gradients += distinct
+
     def sensitivity(self) -> Root | None:
         """None if no gradient came."""
-        covariance = _with_novelty(self.gradients.value(), self._novelty / 3)
+        covariance = _with_novelty(self._gradients.value(), self._novelty / 3)
         if not 0 < float(np.abs(covariance).sum()) < np.inf:
             return None
-        ridge = SENSITIVITY_RIDGE + len(covariance) / self.gradients.count
+        ridge = SENSITIVITY_RIDGE + len(covariance) / self._distinct_gradients
         return Root.of(covariance / (1 + ridge), ridge)
 
     def input_roots(self) -> list[Root | None]:
@@ -142,10 +146,11 @@ class Survey:
         rows_each = _ROWS_PER_SAMPLE * math.ceil(SAMPLES / min(len(reference.data), SAMPLES))
         for samples, values, gradients in _passes(reference, layers):
             for layer in layers:
-                gradient = gradients.get(layer.result)
-                self._add(layer, values, gradient, samples * rows_each, generator)
-                if gradient is not None and has_tokens(layer, gradient.shape):
-                    self.emphasis[layer.name].add(gradient)
+                if not positions(layer, values[layer.result].shape):
+                    continue
+                self._add_inputs(layer, values, samples * rows_each, generator)
+                if (gradient := gradients.get(layer.result)) is not None:
+                    self._add_gradient(layer, gradient, samples * rows_each, generator)
 
     def metric(self, layer: Layer, group: int) -> Metric:
         survey = self._groups[layer.name][group]
@@ -158,33 +163,34 @@ class Survey:
     def sensitivity(self, layer: Layer, group: int) -> Root | None:
         return self._groups[layer.name][group].sensitivity()
 
-    def _add(
-        self,
-        layer: Layer,
-        values: Feed,
-        gradient: Array | None,
-        count: int,
-        generator: np.random.Generator,
+    def _add_inputs(
+        self, layer: Layer, values: Feed, count: int, generator: np.random.Generator
     ) -> None:
         shape, surveys = values[layer.result].shape, self._groups[layer.name]
-        total = positions(layer, shape)
-        if not total:
-            return
-        patches = patch_rows(layer, values[layer.source], shape, pick(total, count, generator))
+        picks = pick(positions(layer, shape), count, generator)
+        patches = patch_rows(layer, values[layer.source], shape, picks)
         for survey, part in zip(surveys, np.split(np.nan_to_num(patches), len(surveys), axis=2)):
             survey.add_patches(part)
-        if gradient is None:
-            return
-        # A few positions can carry most of the gradient, so draw them by their size.
-        axis = layer.form.output_axis % gradient.ndim
-        sizes = np.square(gradient).sum(axis=axis).ravel().astype(float) + 1e-300
+
+    def _add_gradient(
+        self, layer: Layer, gradient: Array, count: int, generator: np.random.Generator
+    ) -> None:
+        """A few positions can carry most of the gradient, so they are drawn by their size."""
+        surveys, axis = self._groups[layer.name], layer.form.output_axis % gradient.ndim
+        sizes = np.square(gradient).sum(axis=axis).ravel().astype(float)
+        chances, total = sizes + 1e-300, len(sizes)
         picks, weights = np.arange(total), np.ones(total)
-        if total > count and np.isfinite(sizes.sum()):
-            picks = generator.choice(total, count, p=sizes / sizes.sum())
-            weights = np.sqrt(np.minimum(sizes.mean() / sizes[picks], 1e30))
+        if total > count and np.isfinite(chances.sum()):
+            picks = generator.choice(total, count, p=chances / chances.sum())
+            weights = np.sqrt(np.minimum(chances.mean() / chances[picks], 1e30))
         rows = output_rows(layer, gradient, picks) * weights[:, None].astype(np.float32)
+        distinct = len(picks)
+        if has_tokens(layer, gradient.shape):
+            self.emphasis[layer.name].add(sizes.reshape(gradient.shape[:2]))
+            # A class token is drawn again and again, and tells nothing new.
+            distinct = len(np.unique(picks))
         for survey, part in zip(surveys, np.split(rows, len(surveys), axis=1)):
-            survey.gradients.add(part)
+            survey.add_gradients(part, distinct)
 
 
 def _passes(reference: Reference, layers: Sequence[Layer]) -> Iterator[tuple[int, Feed, Feed]]:

@@ -24,8 +24,8 @@ class Emphasis:
         self._sums: Array = np.zeros(0)
         self._counts: Array = np.zeros(0)
 
-    def add(self, gradient: Array) -> None:
-        sizes = np.square(gradient, dtype=float).sum(axis=2)
+    def add(self, sizes: Array) -> None:
+        """The gradient's squared norms: (samples, tokens)."""
         totals = sizes.sum(axis=1, keepdims=True)
         if not (np.isfinite(totals) & (totals > 0)).all():
             return
@@ -65,9 +65,9 @@ def tamed(target: Array, added: list[Array]) -> Array:
     """
     if not added:
         return np.ones(math.prod(target.shape[:2]))
-    sizes = np.square([target, *added], dtype=float).sum(axis=(0, 3)).ravel()
+    sizes = sum(np.einsum("stc,stc->st", each, each, dtype=float) for each in (target, *added))
     limit = _LARGEST_NORM**2 * np.median(sizes) or math.inf
-    return 1 / np.maximum(sizes / limit, 1)
+    return 1 / np.maximum(sizes / limit, 1).ravel()
 
 
 def _at_least(values: Array, length: int) -> Array:

@@ -79,22 +79,25 @@ class PatchMoments:
         self._shifts = [np.zeros(width, np.float32), np.zeros(shape[0], np.float32)]
         self._sums = [np.zeros(width), np.zeros(shape[0])]
         self._roots: list[Array] = []
-        self._mass = 0.0
-        self.count = 0
+        self._mass = self._squared_mass = 0.0
 
-    def add(self, patches: Array, outputs: Array, weights: Array | None = None) -> None:
+    @property
+    def count(self) -> float:
+        """How many rows of equal weight would tell as much: Kish's effective sample size."""
+        return self._mass and self._mass**2 / self._squared_mass
+
+    def add(self, patches: Array, outputs: Array, weights: Array) -> None:
         """Takes the arrays over, and changes them. `weights` say how much each row counts."""
-        counts = np.ones(len(patches), np.float32) if weights is None else weights
         if self._centre:
             # Sums about a rough mean lose nothing to cancellation in single precision.
             if not self.count:
-                self._shifts = [counts @ rows / counts.sum() for rows in (patches, outputs)]
+                self._shifts = [weights @ rows / weights.sum() for rows in (patches, outputs)]
             patches -= self._shifts[0]
             outputs -= self._shifts[1]
-            self._sums[0] += counts @ patches
-            self._sums[1] += counts @ outputs
-        roots = np.sqrt(counts)[:, None]
-        if weights is not None:
+            self._sums[0] += weights @ patches
+            self._sums[1] += weights @ outputs
+        roots = np.sqrt(weights)[:, None]
+        if (weights != 1).any():
             patches *= roots
             outputs *= roots
         self._cross += product(outputs.T, patches)
@@ -103,8 +106,8 @@ class PatchMoments:
             self._roots.append(roots)
         else:
             add_outer_products(self._square, patches)
-        self._mass += float(counts.sum())
-        self.count += len(patches)
+        self._mass += float(weights.sum())
+        self._squared_mass += float(weights @ weights)
 
     def means(self) -> tuple[Array, Array]:
         patches, outputs = self._drifts()

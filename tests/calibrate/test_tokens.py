@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from onnx_musco import compress, inspect
+from onnx_musco import compress
 from onnx_musco.calibrate.tokens import Emphasis, pick_tokens
 from tests import graphs
 from tests.graphs import normal, parse, relative, weight
@@ -53,19 +53,12 @@ def test_huge_tokens_do_not_take_the_rank():
     assert relative(got, wanted) < 0.1
 
 
-def test_simplifying_keeps_the_name_of_a_layer_on_tokens():
-    model = linear("y = Relu(h)", f"float[n,{TOKENS},{WIDTH}]")
-    assert [(layer["name"], layer["op_type"]) for layer in inspect(model)["layers"]] == [
-        ("mix", "MatMul")
-    ]
-
-
 def test_emphasis_follows_the_gradient_whatever_the_lengths():
     emphasis = Emphasis()
     for length in (4, 8, 6):
-        gradient = np.ones((200, length, 3))
-        gradient[:, 0] = 3
-        emphasis.add(gradient)
+        sizes = np.ones((200, length))
+        sizes[:, 0] = 9
+        emphasis.add(sizes)
     weights = emphasis.of((2, 10, 3)).reshape(2, 10)
     assert weights.mean() == pytest.approx(1)
     assert weights[:, 0] / weights[:, 1] == pytest.approx(9, rel=0.01)

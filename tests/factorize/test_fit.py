@@ -27,7 +27,7 @@ def fitted(kernel, choice, patches, outputs=None, **more):
     moments = covariance.PatchMoments(kernel.shape, centre=True)
     outputs = patches @ rows(kernel).T if outputs is None else outputs
     for part in np.array_split(np.arange(len(patches)), min(3, len(patches))):
-        moments.add(patches[part], outputs[part])
+        moments.add(patches[part], outputs[part], np.ones(len(patches[part]), "f"))
     fit = fit_outputs(Request(kernel, choice), moments, more.pop("sensitivity", None), **more)
     return lambda inputs: inputs @ rows(compose(fit.stages)).T + fit.bias
 
@@ -78,6 +78,18 @@ def test_weighted_rows_give_weighted_least_squares(wide, monkeypatch):
         moments.add(patches[part], outputs[part], counts[part])
     fit = fit_outputs(Request(weight(8, 10), Choice("svd", (8,))), moments, None)
     assert relative(patches @ compose(fit.stages).T + fit.bias, wanted) < 2e-2
+
+
+def test_rows_of_negligible_weight_do_not_weaken_the_ridge():
+    kernel, patches, outputs = weight(8, 20), normal(3000, 20), normal(3000, 8, seed=1)
+    weights = np.where(np.arange(3000) < 25, 1, 1e-7).astype("f")
+
+    def fit(count):
+        moments = covariance.PatchMoments(kernel.shape, centre=True)
+        moments.add(patches[:count].copy(), outputs[:count].copy(), weights[:count])
+        return compose(fit_outputs(Request(kernel, Choice("svd", (8,))), moments, None).stages)
+
+    assert relative(fit(3000), fit(25)) < 1e-2
 
 
 def test_sensitive_channels_are_fitted_first():

@@ -299,6 +299,18 @@ def test_batch_norm_is_fused_under_ir_3_and_weights_are_matched_by_their_old_nam
     assert graphs.output_error(result, model, MAPS) < 1e-4
 
 
+def test_simplifying_keeps_the_name_of_a_layer_on_tokens():
+    model = parse(
+        "(float[n,100,32] x) => (float[n,100,32] y) "
+        "{ p = MatMul(x, w)\nh = Add(p, b)\ny = Relu(h) }",
+        w=normal(32, 32),
+        b=normal(32),
+    )
+    model.graph.node[0].name = "mix"
+    (layer,) = onnx_musco.inspect(model)["layers"]
+    assert (layer["name"], layer["op_type"]) == ("mix", "MatMul")
+
+
 def test_a_layer_on_constants_is_left_alone(monkeypatch):
     monkeypatch.setattr("onnx_musco.subject.simplify", lambda _: None)
     body = "{ t = Tanh(q)\n[fixed] a = MatMul(t, w)\nb = MatMul(x, v)\ny = Add(a, b) }"
