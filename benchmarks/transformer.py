@@ -1,12 +1,11 @@
 """Top-1 points lost by ViT-B/16 at 1.5 times fewer MACs, without fine-tuning."""
 
-from harness import compress, heading, parser_with, row, some_photos
+from harness import compress, heading, parser_with, row
 
 
 def main():
     arguments = parser_with(__doc__, "models", "photos", "val").parse_args()
-    photos = some_photos(arguments.photos, 660, arguments.out)
-    flags = ["--data", photos, "--preprocess", "signed", "--target", "macs=1.5"]
+    flags = ["--data", arguments.photos, "--preprocess", "signed", "--target", "macs=1.5"]
     run = compress("vit", arguments.models / "vit.onnx", arguments.out, *flags, "--epochs", 0)
     lost = run.points_lost(arguments.val, preprocess="signed")
     heading("MAC cut", "Speed-up", "Lost", "Minutes", "Peak GB")

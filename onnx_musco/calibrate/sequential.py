@@ -53,6 +53,7 @@ class Calibration:
     ) -> None:
         self._reference, self._network, self._tensors = reference, student, reference.tensors
         self._emphasis = emphasis
+        self._class_token = any(each.singles_out_a_token for each in emphasis.values())
         original, device = reference.network, reference.device
         self._teacher = Stream(original, find_layers(original), self._tensors, device, folder)
         self._student = Stream(student, layers, self._tensors, device, folder)
@@ -77,7 +78,8 @@ class Calibration:
     def moments(self, layer: Layer) -> list[PatchMoments]:
         """One for each group."""
         groups = layer.form.groups
-        moments = [PatchMoments(layer.group_shape, layer.takes_bias) for _ in range(groups)]
+        tokens = self._class_token and has_tokens(layer, self._tensors[layer.result].shape)
+        moments = [PatchMoments(layer.group_shape, layer.takes_bias, tokens) for _ in range(groups)]
         for patches, outputs, weights in self._blocks(layer):
             if not (np.isfinite(patches.sum()) and np.isfinite(outputs.sum())):
                 raise MuscoError(

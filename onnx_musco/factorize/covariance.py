@@ -68,8 +68,12 @@ def max_rows(width: int) -> int | None:
 class PatchMoments:
     """Sums over patches, (rows, taps * in) in packed order, and over the outputs wanted."""
 
-    def __init__(self, shape: Shape, centre: bool) -> None:
-        """`shape` is the weight's. Without a bias to absorb them, means must not be removed."""
+    def __init__(self, shape: Shape, centre: bool, class_token: bool = False) -> None:
+        """`shape` is the weight's. Without a bias to absorb them, means must not be removed.
+
+        `class_token`: the rows are tokens of a model that answers through one of them.
+        """
+        self.class_token = class_token
         self._patch = shape[:0:-1]
         self._centre = centre
         width = math.prod(self._patch)
@@ -78,6 +82,8 @@ class PatchMoments:
         self._cross = np.zeros((shape[0], width), np.float32)
         self._shifts = [np.zeros(width, np.float32), np.zeros(shape[0], np.float32)]
         self._sums = [np.zeros(width), np.zeros(shape[0])]
+        self._output_squares = np.zeros(shape[0])
+        self._unridged: Array | None = None
         self._roots: list[Array] = []
         self._mass = self._squared_mass = 0.0
 
@@ -101,6 +107,7 @@ class PatchMoments:
             patches *= roots
             outputs *= roots
         self._cross += product(outputs.T, patches)
+        self._output_squares += np.einsum("ij,ij->j", outputs, outputs)
         if self._square is None:
             self._kept.append(patches)
             self._roots.append(roots)
@@ -131,6 +138,7 @@ class PatchMoments:
             self._kept.clear()
             rows /= math.sqrt(self._mass)
             cross -= product(product(weight, rows.T), rows)
+            self._unridged = rows if self.class_token else None
             white = self._whiten_rows(rows, diagonal_ridge + novelty, kronecker_ridge + novelty)
             return white, cross
         square, self._square = np.triu(self._square), None
@@ -138,6 +146,7 @@ class PatchMoments:
         square /= self._mass
         square -= np.outer(patch_drift, patch_drift)
         cross -= product(weight, square)
+        self._unridged = square.copy() if self.class_token else None
         if novelty:
             taps_and_channels = len(square) // self._patch[-1], self._patch[-1]
             same_channel = np.einsum("tcuc->tuc", square.reshape(taps_and_channels * 2))
@@ -145,6 +154,14 @@ class PatchMoments:
             square += novelty * np.outer(self.means()[0], self.means()[0])
         square[np.diag_indices_from(square)] += ridge_for(np.diag(square), diagonal_ridge)
         return self._whiten_square(square, kronecker_ridge), cross
+
+    def variances(self, weight: Array) -> tuple[Array, Array]:
+        """By channel, of the outputs wanted and of `weight`'s. Needs `class_token` and `finish`."""
+        assert self._unridged is not None
+        wanted = self._output_squares / self._mass - self._drifts()[1] ** 2
+        projected = product(weight, self._unridged.T)
+        is_square = max_rows(weight.shape[1]) is None
+        return wanted, np.einsum("ij,ij->i", projected, weight if is_square else projected)
 
     def _drifts(self) -> list[Array]:
         return [(total / self._mass).astype(np.float32) for total in self._sums]

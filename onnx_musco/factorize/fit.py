@@ -16,6 +16,10 @@ from onnx_musco.factorize.refine import refine
 from onnx_musco.factorize.whitening import Root, Whitening
 
 _REFINING_WORK = 2.5e11
+# With one class token a sample, a full correction overfits. And least squares shrinks what it
+# cannot predict, so that block after block the token would fade toward its mean.
+_TOKEN_CORRECTION = 0.5
+_VARIANCE_GAINS = (0.5, 3.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,8 @@ def fit_outputs(
     whitening = Whitening([sensitivity, *patches.roots])
     dual = Whitening([sensitivity, *(root and root.dual() for root in patches.roots)])
     correction = patches.covariance.divide(_rows(dual.apply(unpack(error_cross, weight.shape))))
+    if moments.class_token:
+        correction *= _TOKEN_CORRECTION
     target = _rows(whitening.apply(weight)) + correction
     scale = float(np.abs(target).max()) or 1.0
     target /= scale
@@ -81,6 +87,8 @@ def fit_outputs(
     relative = dot(error, patches.covariance.times(error)) / (dot(target, pull) + TINY)
 
     stages = _restore(stages, scale, whitening)
+    if moments.class_token:
+        stages = _with_variance_restored(stages, moments)
     patch_mean, output_mean = moments.means()
     bias = output_mean - _rows(compose(stages)) @ patch_mean
     return Fit(stages, math.sqrt(max(relative, 0)), bias)
@@ -98,6 +106,13 @@ def _reduced_rank_regression(target: Array, pull: Array, request: Request) -> li
         )
     first, second = METHODS["svd"].layout(shape, (rank,))
     return [unpack(product(basis.T, target), first.shape), unpack(basis, second.shape)]
+
+
+def _with_variance_restored(stages: Stages, moments: PatchMoments) -> list[Array]:
+    wanted, got = moments.variances(_rows(compose(stages)))
+    gains = np.divide(wanted, got, out=np.ones_like(wanted), where=got > 0)
+    *inner, last = stages
+    return [*inner, last * np.sqrt(gains.clip(*_VARIANCE_GAINS), dtype=last.dtype)[:, None]]
 
 
 def _restore(stages: Stages, scale: float, whitening: Whitening) -> list[Array]:

@@ -44,6 +44,22 @@ def test_the_class_token_gets_the_rank():
     )
 
 
+@pytest.mark.parametrize(
+    ("rest", "result", "restored"),
+    [
+        ("y = Gather<axis=1>(h, first)", f"float[n,{WIDTH}]", True),
+        ("y = Neg(h)", f"float[n,{TOKENS},{WIDTH}]", False),
+    ],
+)
+def test_variance_is_restored_only_for_a_class_token(rest, result, restored):
+    model, fresh = linear(rest, result), {"x": normal(300, TOKENS, WIDTH, seed=1)}
+    got, wanted = (
+        graphs.run(m, fresh)[0].reshape(-1, WIDTH).var(axis=0).sum()
+        for m in (fitted(model, normal(300, TOKENS, WIDTH)), model)
+    )
+    assert (0.85 < got / wanted < 1.15) if restored else (got / wanted < 0.7)
+
+
 def test_huge_tokens_do_not_take_the_rank():
     model = linear("s = Add(h, z)\ny = LayerNormalization(s, gain)", f"float[n,{TOKENS},{WIDTH}]")
     fresh = {"x": tokens(20, 1, 100)}

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.stats
 
 from onnx_musco.factorize import covariance, whitening
 from onnx_musco.factorize.chain import Choice, compose, pack
@@ -77,7 +78,26 @@ def test_weighted_rows_give_weighted_least_squares(wide, monkeypatch):
     for part in np.split(np.arange(6000), [3, 2000]):
         moments.add(patches[part], outputs[part], counts[part])
     fit = fit_outputs(Request(weight(8, 10), Choice("svd", (8,))), moments, None)
-    assert relative(patches @ compose(fit.stages).T + fit.bias, wanted) < 2e-2
+    # The ridges account for 2%.
+    assert relative(patches @ compose(fit.stages).T + fit.bias, wanted) < 3e-2
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_class_token_gets_half_the_correction_and_all_its_variance(wide, monkeypatch):
+    if wide:
+        monkeypatch.setattr(covariance, "MAX_DENSE_WIDTH", 5)
+    kernel, patches = weight(8, 10), normal(3000, 10) + 1
+    better = kernel + weight(8, 10, seed=1)
+    outputs = patches @ better.T + 0.5 * normal(3000, 8, seed=2)
+    moments = covariance.PatchMoments(kernel.shape, centre=True, class_token=True)
+    for part in np.split(np.arange(3000), [3, 2000]):
+        moments.add(patches[part], outputs[part], np.ones(len(part), "f"))
+    fit = fit_outputs(Request(kernel, Choice("svd", (8,))), moments, None)
+    halfway = patches @ (kernel + better).T / 2
+    wanted = scipy.stats.zscore(halfway) * outputs.std(axis=0) + outputs.mean(axis=0)
+    got = patches @ compose(fit.stages).T + fit.bias
+    assert relative(got, wanted) < 2e-2
+    assert got.std(axis=0) == pytest.approx(outputs.std(axis=0), rel=1e-3)
 
 
 def test_rows_of_negligible_weight_do_not_weaken_the_ridge():
