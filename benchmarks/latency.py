@@ -13,7 +13,7 @@ from harness import chosen, compress, heading, parser_with, row, some_photos, sp
 
 import onnx_musco
 from onnx_musco.checkpoint import Checkpoint
-from onnx_musco.job import Job, Samples
+from onnx_musco.job import Job, UserData
 from onnx_musco.options import Options
 from onnx_musco.planning.budget import Budget
 from onnx_musco.planning.wishes import Wishes
@@ -91,7 +91,7 @@ def timing_cost(_, arguments):
         os.environ["ONNX_MUSCO_CACHE"] = scratch
         job = Job(
             Subject.open(arguments.models / "resnet18.onnx", options),
-            Samples(),
+            UserData(),
             options,
             Path(scratch),
         )

@@ -15,7 +15,7 @@ from torch_model import TorchModel, torch
 
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.job import Job, Samples
+from onnx_musco.job import Job, UserData
 from onnx_musco.options import Options
 from onnx_musco.planning.costs import MacCosts
 from onnx_musco.planning.paper import RankRule
@@ -80,7 +80,7 @@ def main():
     heading("Student", "Ours", "PyTorch, channels-last", "Ratio", "ort-training")
     with tempfile.TemporaryDirectory() as scratch:
         subject = Subject.open(arguments.models / "resnet18.onnx", Options())
-        reference = Job(subject, Samples(), Options(), Path(scratch)).reference
+        reference = Job(subject, UserData(), Options(), Path(scratch)).reference
         for method in ("tucker2", "cp3"):
             found = rates(reference, method)
             row(

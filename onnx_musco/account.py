@@ -1,11 +1,9 @@
 """Write a run's result, and measure it against the original for the report."""
 
 import importlib.metadata
-import os
-import shlex
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +20,6 @@ from onnx_musco.graph.find import Unusable, find_all, find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.job import Job
-from onnx_musco.options import InputOptions, flag
 from onnx_musco.output import staged
 from onnx_musco.report.model import FORMAT_VERSION, LayerReport, Report, Step, Totals
 from onnx_musco.runtime.machine import describe_machine
@@ -152,34 +149,3 @@ def _layers(
             )
         )
     return reports
-
-
-def command_line(
-    name: str, model: object, paths: Mapping[str, object], options: InputOptions
-) -> str:
-    """The command that repeats a run. What was given in memory shows as a placeholder."""
-
-    def shown(value: object, placeholder: str) -> str:
-        return (
-            str(value)
-            if isinstance(value, str | os.PathLike | int | float)
-            else placeholder.upper()
-        )
-
-    words = ["python", "-m", "onnx_musco", name, shown(model, "model")]
-    for key, path in paths.items():
-        words += [] if path is None else [flag(key), shown(path, key)]
-    for option in fields(options):
-        value = getattr(options, option.name)
-        default = {} if option.default is MISSING else option.default
-        if option.name in ("mean", "std") and value is not None:
-            value = ",".join(map(str, value))
-        if value == default or option.name in ("workdir", "resume"):
-            continue
-        if option.name == "input_shape":
-            value = [
-                f"{key}={'x'.join(map(str, shape))}".lstrip("=") for key, shape in value.items()
-            ]
-        for each in value if isinstance(value, list | tuple) else [value]:
-            words += [flag(option.name)] + ([] if each is True else [shown(each, option.name)])
-    return shlex.join(words)

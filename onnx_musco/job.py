@@ -41,7 +41,7 @@ _STAND_INS = {
 
 
 @dataclass(frozen=True)
-class Samples:
+class UserData:
     """What the user gave to fit on and to score by."""
 
     data: DataLike = None
@@ -51,7 +51,7 @@ class Samples:
 
 class Job(Generic[Settings]):
     def __init__(
-        self, subject: Subject, samples: Samples, options: Settings, scratch: Path
+        self, subject: Subject, samples: UserData, options: Settings, scratch: Path
     ) -> None:
         self.subject, self.options, self.scratch = subject, options, scratch
         self.device = options.device()

@@ -116,7 +116,7 @@ class _GroupSurvey:
 
 
 @dataclass(frozen=True)
-class Metric:
+class DamageMetric:
     """The whitened weight's squared error, times `scale`, predicts the outputs' relative one.
 
     `scale` is None if no gradient reaches the layer.
@@ -152,13 +152,13 @@ class Survey:
                 if (gradient := gradients.get(layer.result)) is not None:
                     self._add_gradient(layer, gradient, samples * rows_each, generator)
 
-    def metric(self, layer: Layer, group: int) -> Metric:
+    def metric(self, layer: Layer, group: int) -> DamageMetric:
         survey = self._groups[layer.name][group]
         if not survey.inputs.count:
-            return Metric(Whitening([]), None)
+            return DamageMetric(Whitening([]), None)
         sensitivity = survey.sensitivity()
         scale = self._positions[layer.name] if sensitivity else None
-        return Metric(Whitening([sensitivity, *survey.input_roots()]), scale)
+        return DamageMetric(Whitening([sensitivity, *survey.input_roots()]), scale)
 
     def sensitivity(self, layer: Layer, group: int) -> Root | None:
         return self._groups[layer.name][group].sensitivity()

@@ -12,11 +12,12 @@ from onnx_musco.account import version
 from onnx_musco.cli import arguments as a
 from onnx_musco.cli import tables
 from onnx_musco.cli.terminal import watching
-from onnx_musco.commands.compress import Call, run_compress
+from onnx_musco.commands.call import Call
+from onnx_musco.commands.compress import run_compress
 from onnx_musco.commands.finetune import run_finetune
 from onnx_musco.errors import InputError
 from onnx_musco.files import write_text
-from onnx_musco.job import Samples
+from onnx_musco.job import UserData
 from onnx_musco.options import Options, TrainingOptions
 from onnx_musco.report import page
 from onnx_musco.report.model import Report
@@ -105,7 +106,7 @@ def compress(
     options = Options.of(a.options_among(locals()))
     output = output or model.parent / f"{model.stem}.musco.onnx"
     with watching() as progress:
-        call = Call(model, Samples(data, val_data), output, progress, _checked(reports))
+        call = Call(model, UserData(data, val_data), output, progress, _checked(reports))
         _, report = run_compress(call, options)
     return _conclude(report, call, as_json)
 
@@ -139,7 +140,7 @@ def finetune(
     """Train a compressed model further, to imitate its original."""
     options = TrainingOptions.of(a.options_among(locals()))
     with watching() as progress:
-        call = Call(model, Samples(data, val_data), output, progress, _checked(reports))
+        call = Call(model, UserData(data, val_data), output, progress, _checked(reports))
         _, report = run_finetune(call, teacher, options)
     return _conclude(report, call, as_json)
 

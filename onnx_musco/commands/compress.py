@@ -1,20 +1,20 @@
 """`compress`."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from onnx_musco.account import Product, Story, command_line, deliver
+from onnx_musco.account import Product, Story, deliver
 from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.commands.call import Call, command_line
 from onnx_musco.commands.shared import PathLike, Result, paths_among, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.events import Progress, warn
 from onnx_musco.factorize.products import multiplying_with
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
-from onnx_musco.job import Job, Samples
+from onnx_musco.job import Job, UserData
 from onnx_musco.judge import Metric
 from onnx_musco.limits import Limit, question
 from onnx_musco.options import Options
@@ -30,17 +30,6 @@ from onnx_musco.workshop import Workshop
 
 # Two timings of one model differ by about this much.
 _TIMING_TOLERANCE = 0.975
-
-
-@dataclass(frozen=True)
-class Call:
-    """`reports` are files that the caller will write, which are checked with the output."""
-
-    model: ModelLike
-    samples: Samples
-    output: Path | None
-    progress: Progress | None = None
-    reports: Sequence[Path] = ()
 
 
 def compress(
@@ -60,7 +49,7 @@ def compress(
     The model is also written to `output`, if that is given and anything was gained.
     """
     call = Call(
-        model, Samples(data, val_data, metric), None if output is None else Path(output), progress
+        model, UserData(data, val_data, metric), None if output is None else Path(output), progress
     )
     network, report = run_compress(call, Options.of(options), fine_tune)
     return Result(network.to_proto(), report)
@@ -91,8 +80,7 @@ def run_compress(
                 outcome.network, shop.shipped(outcome.network), outcome.kept, outcome.errors
             )
             question(outcome.kept.score, options.max_drop)
-        paths = {"output": call.output, "data": samples.data, "val_data": samples.val_data}
-        command = command_line("compress", call.model, paths, options)
+        command = command_line("compress", call, options)
         story = Story(
             command, started, outcome.stop, outcome.steps, _reasons(shop, outcome), warnings
         )

@@ -4,8 +4,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from onnx_musco.account import Product, Story, command_line, deliver
-from onnx_musco.commands.compress import Call
+from onnx_musco.account import Product, Story, deliver
+from onnx_musco.commands.call import Call, command_line
 from onnx_musco.commands.shared import PathLike, Result, paths_among, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError, MuscoError
@@ -13,7 +13,7 @@ from onnx_musco.events import Progress
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
-from onnx_musco.job import Job, Samples
+from onnx_musco.job import Job, UserData
 from onnx_musco.judge import Metric
 from onnx_musco.limits import question
 from onnx_musco.options import TrainingOptions
@@ -39,7 +39,7 @@ def finetune(
     The report's "before" is the teacher, and its first step the model as it was given.
     """
     call = Call(
-        model, Samples(data, val_data, metric), None if output is None else Path(output), progress
+        model, UserData(data, val_data, metric), None if output is None else Path(output), progress
     )
     network, report = run_finetune(call, teacher, TrainingOptions.of(options))
     return Result(network.to_proto(), report)
@@ -78,12 +78,6 @@ def run_finetune(
             raise MuscoError(warnings[-1])
         step = job.measure(network, network, [training])
         question(step.score, None)
-        paths = {
-            "teacher": teacher,
-            "output": call.output,
-            "data": samples.data,
-            "val_data": samples.val_data,
-        }
-        command = command_line("finetune", call.model, paths, options)
+        command = command_line("finetune", call, options, teacher)
         story = Story(command, started, "fine-tuning is done", [first, step], {}, warnings)
         return network, deliver(job, Product(network, network, step), call.output, story)

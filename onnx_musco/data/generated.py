@@ -8,8 +8,8 @@ import scipy.fft
 from PIL import Image, ImageDraw, ImageFilter
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.data.dataset import Dataset, Grouped, Samples
-from onnx_musco.data.pixels import ImageSamples, Preprocessing, Recipe, channel_axis
+from onnx_musco.data.dataset import Dataset, Samples
+from onnx_musco.data.pixels import Preprocessing, Recipe, channel_axis, image_samples
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.errors import InputError
 
@@ -25,10 +25,9 @@ def generated_dataset(
     if channel_axis(specs) is None:
         return replace(Dataset.of(_Noise(specs, seed), "random noise"), kind="noise")
     recipe = Recipe(specs, preprocessing)
-    rows = ImageSamples(
+    source = image_samples(
         _IMAGES, lambda index: dead_leaves(np.random.default_rng([seed, index])), recipe
     )
-    source = Grouped(rows, recipe.batch) if recipe.batch > 1 else rows
     return replace(Dataset.of(source, f"generated images ({recipe})"), kind="generated")
 
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from onnx_musco.data.dataset import Dataset, Grouped
+from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.labels import folder_labels
-from onnx_musco.data.pixels import ImageSamples, Recipe
+from onnx_musco.data.pixels import Recipe, image_samples
 from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
 
@@ -51,8 +51,7 @@ def image_dataset(folder: Path, files: list[Path], recipe: Recipe) -> Dataset:
     if broken:
         warn(f"skipped {len(broken)} of {len(files)} images in {folder} as unreadable: {named}")
     kept = [file for file, good in zip(files, readable) if good]
-    rows = ImageSamples(len(kept), lambda index: decode(kept[index], max(recipe.size)), recipe)
-    source = Grouped(rows, recipe.batch) if recipe.batch > 1 else rows
+    source = image_samples(len(kept), lambda index: decode(kept[index], max(recipe.size)), recipe)
     description = f"{len(kept)} images in {folder} ({recipe})"
     dataset = Dataset.of(source, description, None if labels is None else labels[readable])
     return replace(dataset, class_folders=classes)

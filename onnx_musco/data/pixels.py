@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.data.dataset import Samples
+from onnx_musco.data.dataset import Grouped, Samples
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.errors import InputError
 
@@ -142,7 +142,12 @@ class Recipe:
         return canvas
 
 
-class ImageSamples(Samples):
+def image_samples(count: int, load: Callable[[int], Image.Image], recipe: Recipe) -> Samples:
+    rows = _ImageRows(count, load, recipe)
+    return Grouped(rows, recipe.batch) if recipe.batch > 1 else rows
+
+
+class _ImageRows(Samples):
     augments = True
 
     def __init__(self, count: int, load: Callable[[int], Image.Image], recipe: Recipe) -> None:

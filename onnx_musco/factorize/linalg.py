@@ -7,7 +7,7 @@ from onnx_musco.arrays import Array
 from onnx_musco.factorize.products import product
 
 TINY = 1e-30
-_DOUBLE_PRECISION_UP_TO = 1024
+DOUBLE_PRECISION_UP_TO = 1024
 
 
 def unfold(tensor: Array, axis: int) -> Array:
@@ -27,7 +27,7 @@ def dot(first: Array, second: Array) -> float:
 
 def gram(matrix: Array) -> Array:
     """`matrix @ matrix.T`, in double precision where that is cheap."""
-    if len(matrix) <= _DOUBLE_PRECISION_UP_TO:
+    if len(matrix) <= DOUBLE_PRECISION_UP_TO:
         matrix = matrix.astype(np.float64)
     return product(matrix, matrix.T)
 
@@ -47,7 +47,7 @@ def left_vectors(matrix: Array, rank: int) -> Array:
 
 
 def leading_eigenvectors(symmetric: Array, count: int) -> Array:
-    if len(symmetric) <= _DOUBLE_PRECISION_UP_TO:
+    if len(symmetric) <= DOUBLE_PRECISION_UP_TO:
         vectors = np.linalg.eigh(symmetric)[1]
     else:
         vectors = scipy.linalg.eigh(symmetric, driver="evd")[1]

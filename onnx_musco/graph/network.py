@@ -1,7 +1,7 @@
 """A model whose weights are arrays held beside its graph, so that edits copy nothing."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -29,6 +29,14 @@ def attributes(node: NodeProto) -> dict[str, Any]:
         name: value.decode(errors="replace") if isinstance(value, bytes) else value
         for name, value in values.items()
     }
+
+
+def edited(node: NodeProto, inputs: list[str] | None = None) -> NodeProto:
+    copy = NodeProto()
+    copy.CopyFrom(node)
+    if inputs is not None:
+        copy.input[:] = inputs
+    return copy
 
 
 def subgraphs(node: NodeProto) -> Iterator[GraphProto]:
@@ -181,6 +189,11 @@ class Network:
     def with_weights(self, weights: Mapping[str, Array]) -> "Network":
         cast = {name: value.astype(self.weights[name].dtype) for name, value in weights.items()}
         return replace(self, weights={**self.weights, **cast})
+
+    def with_weights_as_inputs(self, names: Collection[str]) -> "Network":
+        inputs = (typed(name, self.weights[name].dtype, self.weights[name].shape) for name in names)
+        weights = {name: weight for name, weight in self.weights.items() if name not in names}
+        return replace(self, weights=weights, inputs=(*self.inputs, *inputs))
 
     def metadata(self, key: str) -> str | None:
         return next((item.value for item in self.shell.metadata_props if item.key == key), None)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import onnx_ir
-from onnx import NodeProto, helper, numpy_helper
+from onnx import helper, numpy_helper
 from onnx_ir.passes.common import InlinePass, TopologicalSortPass
 
 from onnx_musco.errors import InputError
 from onnx_musco.graph.load import split
-from onnx_musco.graph.network import Names, Network, attributes, is_standard, reads
+from onnx_musco.graph.network import Names, Network, attributes, edited, is_standard, reads
 
 LAYER_OPERATORS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 
@@ -119,11 +119,3 @@ def split_gemm_addends(network: Network) -> Network:
             ),
         ]
     return replace(network, nodes=tuple(nodes), weights=weights)
-
-
-def edited(node: NodeProto, inputs: list[str] | None = None) -> NodeProto:
-    copy = NodeProto()
-    copy.CopyFrom(node)
-    if inputs is not None:
-        copy.input[:] = inputs
-    return copy

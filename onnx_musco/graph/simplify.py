@@ -7,8 +7,8 @@ import onnxsim
 from onnx import ModelProto, ValueInfoProto
 
 from onnx_musco.graph.load import split
-from onnx_musco.graph.network import MAX_INLINE_BYTES, Network
-from onnx_musco.graph.normalize import LAYER_OPERATORS, edited
+from onnx_musco.graph.network import MAX_INLINE_BYTES, Network, edited
+from onnx_musco.graph.normalize import LAYER_OPERATORS
 
 logger = logging.getLogger(__name__)
 

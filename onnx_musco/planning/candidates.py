@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable
 
-from onnx_musco.factorize.chain import Choice
+from onnx_musco.factorize.chain import Choice, Ranks
 from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.costs import layer_parameters
 from onnx_musco.graph.layer import Layer
@@ -25,6 +25,10 @@ def method_for(layer: Layer, wanted: str) -> str:
     return {"cp4": "cp3", "spatial": "svd"}.get(wanted, wanted) if indivisible else wanted
 
 
+def rank_limits(layer: Layer, method: str) -> Ranks:
+    return layer.ranks or METHODS[method].max_ranks(layer.group_shape)
+
+
 def choices_for(layers: Iterable[Layer], wanted: str, align: int) -> dict[Layer, list[Choice]]:
     """`wanted` is a method, or auto."""
     names = AUTO_METHODS if wanted == "auto" else (wanted,)
@@ -40,7 +44,7 @@ def choices_for(layers: Iterable[Layer], wanted: str, align: int) -> dict[Layer,
 
 def candidates(layer: Layer, method: str, align: int) -> list[Choice]:
     """Aligned ranks, no higher than the present ones, that leave fewer parameters."""
-    limits = layer.ranks or METHODS[method].max_ranks(layer.group_shape)
+    limits = rank_limits(layer, method)
     present = layer_parameters(layer, layer.choice)
     if len(limits) == 1:
         limits = (min(limits[0], present // layer_parameters(layer, Choice(method, (1,)))),)

@@ -6,12 +6,11 @@ import numpy as np
 
 from onnx_musco.calibrate.factorizer import Plan
 from onnx_musco.factorize.chain import Choice, Ranks
-from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.options import Options
-from onnx_musco.planning.candidates import method_for
+from onnx_musco.planning.candidates import method_for, rank_limits
 from onnx_musco.planning.costs import Costs, tied_units
 from onnx_musco.ranks.rules import aligned, fixed_rate_ranks, weakened_ranks
 
@@ -42,7 +41,7 @@ class RankRule:
             layer = layers[unit[0].name]
             method = method_for(layer, rule_method(self._options))
             self._ranks[layer.name] = ranks = self._step(layer, method)
-            limits = layer.ranks or METHODS[method].max_ranks(layer.group_shape)
+            limits = rank_limits(layer, method)
             choice = Choice(method, aligned(ranks, self._options.align, limits))
             saved = self._costs.saving(unit, layer.choice) if layer.choice else 0
             if self._costs.saving(unit, choice) > saved:

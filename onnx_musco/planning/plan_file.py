@@ -10,7 +10,7 @@ from onnx_musco.factorize.chain import Choice
 from onnx_musco.factorize.methods import DECOMPOSITIONS, DENSE, METHODS
 from onnx_musco.files import read_text
 from onnx_musco.graph.layer import Layer
-from onnx_musco.planning.candidates import method_for
+from onnx_musco.planning.candidates import method_for, rank_limits
 
 FORMAT_VERSION = 1
 _EXAMPLE = '{"format_version": 1, "layers": [{"name": "conv2", "method": "cp3", "ranks": [64]}]}'
@@ -72,7 +72,7 @@ def require_possible(layer: Layer, choice: Choice) -> None:
         raise InputError(
             f"the plan gives {layer.name!r} {choice.method}, but it can only take {method}"
         )
-    limits = layer.ranks or METHODS[method].max_ranks(layer.group_shape)
+    limits = rank_limits(layer, method)
     if any(rank > limit for rank, limit in zip(choice.ranks, limits)):
         raise InputError(
             f"the plan gives {layer.name!r} the ranks {list(choice.ranks)}; "

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from onnx_musco.arrays import Array
-from onnx_musco.factorize.linalg import energies
+from onnx_musco.factorize.linalg import DOUBLE_PRECISION_UP_TO, energies
 
 _TAU = 2.5129
 # Below this share of the mean energy lies rounding, which is not noise of the assumed kind.
@@ -22,7 +22,7 @@ def evbmf_rank(matrix: Array) -> int:
     short, long = sorted(matrix.shape)
     aspect = short / long
     spectrum = energies(matrix / peak)
-    floor = _ROUNDING if short <= 1024 else 1e-5
+    floor = _ROUNDING if short <= DOUBLE_PRECISION_UP_TO else 1e-5
     spectrum = np.maximum(spectrum / spectrum.mean(), floor)
     tau = _TAU * np.sqrt(aspect)
     threshold = (1 + tau) * (1 + aspect / tau)

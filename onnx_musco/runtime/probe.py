@@ -7,7 +7,7 @@ from onnx import TensorProto, helper
 
 from onnx_musco.arrays import Feed
 from onnx_musco.graph.costs import TensorInfo, Tensors
-from onnx_musco.graph.network import Network, typed
+from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 
@@ -16,11 +16,7 @@ def probe(network: Network, feed: Feed) -> Tensors:
     """Sequences, maps and optionals are left out."""
     # As inputs, the large weights need not be serialized.
     large = {n: w for n, w in network.constants.items() if w.size > 4096 and w.dtype.kind == "f"}
-    light = replace(
-        network,
-        weights={name: weight for name, weight in network.weights.items() if name not in large},
-        inputs=(*network.inputs, *(typed(n, w.dtype, w.shape) for n, w in large.items())),
-    )
+    light = network.with_weights_as_inputs(large)
     described = Session(light.computing(network.producers), Device(), optimize=False).inner
     dtypes = {
         value.name: helper.tensor_dtype_to_np_dtype(

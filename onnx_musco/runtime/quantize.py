@@ -14,8 +14,8 @@ from onnx import NodeProto, helper
 from onnx_musco.arrays import Feed
 from onnx_musco.errors import InputError
 from onnx_musco.graph.load import load
-from onnx_musco.graph.network import Network, attributes
-from onnx_musco.graph.normalize import edited, normalize
+from onnx_musco.graph.network import Network, attributes, edited
+from onnx_musco.graph.normalize import normalize
 from onnx_musco.graph.records import with_records
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device

@@ -16,14 +16,6 @@ Built = TypeVar("Built")
 _KEPT = 3
 
 
-def with_weights_as_inputs(network: Network, names: Collection[str]) -> Network:
-    inputs = (
-        typed(name, network.weights[name].dtype, network.weights[name].shape) for name in names
-    )
-    weights = {name: weight for name, weight in network.weights.items() if name not in names}
-    return replace(network, weights=weights, inputs=(*network.inputs, *inputs))
-
-
 def with_input_shapes(network: Network, feed: Feed) -> Network:
     inputs = (
         typed(value.name, feed[value.name].dtype, feed[value.name].shape)

@@ -1,5 +1,6 @@
 """The distillation loss: which tensors are compared with the original's, and how."""
 
+import functools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -81,10 +82,7 @@ class Objective:
                 losses.append(loss)
                 tensor = term_of_classes.tensor
                 seeds[tensor] = g.Add(seeds[tensor], g.like(gradient, tensor))
-        total = losses[0]
-        for loss in losses[1:]:
-            total = g.Add(total, loss)
-        return total, seeds
+        return functools.reduce(g.Add, losses), seeds
 
 
 def _cross_entropy(

@@ -9,7 +9,7 @@ from onnx_musco.arrays import Feed
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session, to_device
 from onnx_musco.train.backward import backward
-from onnx_musco.train.graphs import ByShape, builder_for, with_weights_as_inputs
+from onnx_musco.train.graphs import ByShape, builder_for
 from onnx_musco.train.problem import Problem
 
 Values = Mapping[str, OrtValue]
@@ -45,7 +45,7 @@ class OrtBackend:
             value.name: feed[value.name] for value in problem.network.inputs if value.name in feed
         }
         tensors = probe(problem.network, inputs)
-        network = with_weights_as_inputs(problem.network, problem.sizes)
+        network = problem.network.with_weights_as_inputs(problem.sizes)
         g = builder_for(
             network, tensors, problem.flow.active, device, inputs if self._static else None
         )

@@ -13,8 +13,7 @@ from onnx import NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.errors import MuscoError, first_line
 from onnx_musco.graph.load import split
-from onnx_musco.graph.network import Network, attributes, subgraphs, typed
-from onnx_musco.graph.normalize import edited
+from onnx_musco.graph.network import Network, attributes, edited, subgraphs
 
 RULES_OPSET = 18
 _OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.DOUBLE)
@@ -85,11 +84,7 @@ def _widen_node(node: NodeProto) -> None:
 
 def _upgraded(network: Network) -> Network:
     large = {name: weight for name, weight in network.constants.items() if weight.size > 64}
-    skeleton = replace(
-        network,
-        weights={name: weight for name, weight in network.weights.items() if name not in large},
-        inputs=(*network.inputs, *(typed(name, w.dtype, w.shape) for name, w in large.items())),
-    ).to_proto()
+    skeleton = network.with_weights_as_inputs(large).to_proto()
     try:
         proto = onnx.version_converter.convert_version(skeleton, RULES_OPSET)
     except (

@@ -6,7 +6,7 @@ import pytest
 
 import onnx_musco
 from onnx_musco import InputError, MuscoError, compress
-from onnx_musco.job import Job, Samples
+from onnx_musco.job import Job, UserData
 from onnx_musco.options import Options
 from onnx_musco.runtime.session import to_device
 from onnx_musco.subject import Subject
@@ -35,7 +35,7 @@ def losses(report):
 @pytest.fixture
 def problem(tmp_path):
     data = {"x": images(40), "labels": np.arange(40) % 10}
-    job = Job(Subject.open(small_cnn(), Options()), Samples(data), Options(), tmp_path)
+    job = Job(Subject.open(small_cnn(), Options()), UserData(data), Options(), tmp_path)
     return Problem(
         job.reference, graphs.network(compress(small_cnn(), **ROUGH).model), label_weight=0.5
     )

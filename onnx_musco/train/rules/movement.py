@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onnx_musco.train.builder import Builder, Gradients, Rule, Step
+from onnx_musco.train.builder import END, Builder, Gradients, Rule, Step
 
 
 def scatter_sum(g: Builder, values: str, places: str, count: str) -> str:
@@ -24,7 +24,7 @@ def traced(g: Builder, s: Step) -> Gradients:
     if s.node.op_type == "Pad" and len(others) > 1:
         others[1] = ""
     origins = g.node(s.node.op_type, positions, *others, **s.attributes)
-    return [g.like(g.Slice(scatter_sum(g, s.dy, origins, count), [1], [2**62]), s.x)]
+    return [g.like(g.Slice(scatter_sum(g, s.dy, origins, count), [1], [END]), s.x)]
 
 
 def reshape(g: Builder, s: Step) -> Gradients:
