@@ -17,6 +17,8 @@ from onnx_musco.options import Options
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
 from onnx_musco.report.charts import Point, line_chart
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.quantize import weight_levels
 from onnx_musco.subject import Subject
 
 CALIBRATION_SAMPLES = 128
@@ -35,10 +37,17 @@ class Reader(quantization.CalibrationDataReader):
 
 
 def stock_int8(model, data, output):
-    """Static and by channel. `model` must have its batch norm folded."""
-    activations = quantization.QuantType.QUInt8
+    """Static, by channel, and with 7-bit weights where its manual advises them.
+
+    `model` must have its batch norm folded.
+    """
     quantization.quantize_static(
-        model, output, Reader(data), per_channel=True, activation_type=activations
+        model,
+        output,
+        Reader(data),
+        per_channel=True,
+        reduce_range=weight_levels(Device()) < 127,
+        activation_type=quantization.QuantType.QUInt8,
     )
 
 

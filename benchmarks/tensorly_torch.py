@@ -20,8 +20,9 @@ from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 
 BATCH = 16
-# Of each tensor's own size, as the factors of a weight differ widely.
-LEARNING_RATES = (3e-3, 1e-2, 3e-2)
+# Of each tensor's own size, as the factors of a weight differ widely. CP's terms cancel each
+# other, so it diverges at the rates that suit Tucker.
+LEARNING_RATES = {"cp3": (3e-5, 1e-4, 3e-4), "tucker2": (3e-3, 1e-2, 3e-2)}
 TRIAL_STEPS = 24
 ITERATIONS = 25
 LAST_MAP = "layer4.1.act2"
@@ -137,7 +138,8 @@ def compress(network, folded, choices, data, seconds):
     def trial(rate):
         return np.mean(copy.deepcopy(student).distil(teacher, data, rate, [1] * TRIAL_STEPS)[-6:])
 
-    trials = {rate: round(float(trial(rate)), 3) for rate in LEARNING_RATES}
+    (method,) = {choice.method for choice in choices.values()}
+    trials = {rate: round(float(trial(rate)), 3) for rate in LEARNING_RATES[method]}
     started = time.perf_counter()
     losses = student.distil(teacher, data, min(trials, key=trials.get), _falling(seconds))
     minutes = (time.perf_counter() - started) / 60
