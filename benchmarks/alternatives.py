@@ -1,7 +1,7 @@
 """What else a user could do with ResNet-18, the same photos and the same time.
 
-Needs PyTorch, tensorly-torch and opt_einsum. tensorly-torch's single rank share is the largest at
-which it is still as fast as ours. The README's picture is written to `--out` as alternatives.svg.
+Needs PyTorch, tensorly, tensorly-torch and opt_einsum. tensorly-torch's single rank share is the
+largest at which it is still as fast as ours. The README's picture is written to `--out`.
 """
 
 import tempfile
@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import tensorly_torch
+from bar_chart import bar_chart
 from harness import compress, heading, parser_with, points_lost, row, speedups
 from onnxruntime import quantization
 
@@ -16,16 +17,12 @@ from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.options import Options
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
-from onnx_musco.report.charts import Point, line_chart
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.quantize import weight_levels
 from onnx_musco.subject import Subject
 
 CALIBRATION_SAMPLES = 128
-PICTURE_STYLE = (
-    "<style>text { font: 12px sans-serif; fill: #4a5866 } circle { fill: #1668b8 } "
-    '.grid { stroke: #dde3e9 }</style><rect width="100%" height="100%" fill="white"/>'
-)
+TENSORLY_WAYS = {"cp": "tensorly-torch, CP", "tucker": "tensorly-torch, Tucker"}
 
 
 class Reader(quantization.CalibrationDataReader):
@@ -66,17 +63,15 @@ def choices_as_fast_as(rival, network, factorization, scratch):
     return choices(low)
 
 
-def picture(points):
-    lines = [[point] for point in (Point(1, 0, "original"), *points)]
-    chart = line_chart(lines, "Speed-up on one thread", "Top-1 points lost by ResNet-18")
-    opening, rest = chart.split(">", 1)
-    return f'{opening} width="600" xmlns="http://www.w3.org/2000/svg">{PICTURE_STYLE}{rest}\n'
+def picture(ways, gains, drops):
+    columns = {"Speed-up on one thread": gains, "Top-1 points lost": drops}
+    return bar_chart(ways, columns, marked=[way for way in ways if way.startswith("our")])
 
 
 def main():
     parser = parser_with(__doc__, "models", "photos", "val")
     parser.add_argument("--train-time", default="2m")
-    parser.add_argument("--factorizations", nargs="*", default=["cp", "tucker"])
+    parser.add_argument("--factorizations", nargs="*", default=list(TENSORLY_WAYS))
     arguments = parser.parse_args()
     model, out = arguments.models / "resnet18.onnx", arguments.out
     common = ["--data", arguments.photos, "--threads", 1]
@@ -106,16 +101,17 @@ def main():
                 subject.network, original, choices, data, 60 * ours.minutes
             )
             (output,) = network.write(out / f"tensorly-torch-{factorization}.onnx")
-            results[f"tensorly-torch, {factorization}"] = output, minutes
-            print(f"tensorly-torch, {factorization}: {account}", flush=True)
+            way = TENSORLY_WAYS[factorization]
+            results[way] = output, minutes
+            print(f"{way}: {account}", flush=True)
 
     models = [model, *(output for output, _ in results.values())]
     drops = points_lost(model, models[1:], arguments.val)
     heading("Way", "Speed-up, 1 thread", "Lost", "File, MB", "Minutes")
-    points = list(map(Point, speedups(models, seconds=15), drops, results))
-    for point, (output, minutes) in zip(points, results.values()):
-        row(point.label, point.x, point.y, output.stat().st_size / 1e6, minutes)
-    (out / "alternatives.svg").write_text(picture(points))
+    gains = speedups(models, seconds=15)
+    for (way, (output, minutes)), gain, drop in zip(results.items(), gains, drops):
+        row(way, gain, drop, output.stat().st_size / 1e6, minutes)
+    (out / "alternatives.svg").write_text(picture(list(results), gains, drops))
 
 
 if __name__ == "__main__":
