@@ -2,7 +2,7 @@
 
 from html import escape
 
-NAMES_WIDTH, COLUMN_WIDTH, LONGEST_BAR, ROW_HEIGHT = 190, 230, 170, 26
+NAMES_WIDTH, COLUMN_WIDTH, LONGEST_BAR, ROW_HEIGHT = 215, 230, 170, 26
 STYLE = (
     "text { font: 13px sans-serif; fill: #26323d } .title { font-weight: bold } "
     "rect { fill: #a5b1bd } .marked { fill: #1668b8 } .page { fill: white }"
