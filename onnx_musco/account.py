@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from onnx_musco.events import warn
 from onnx_musco.graph.costs import (
     count_macs,
     count_parameters,
@@ -76,10 +77,8 @@ def deliver(job: Job[Any], product: Product | None, output: Path | None, story: 
         layers = _layers(job, product.network, product.errors, story.reasons)
         macs = count_macs(product.network, probe(product.network, job.sample))
         with staged(product.shipped, subject, job.sample, output) as files:
-            pair = [job.given, repeater(files[-1], job.device, job.feed)]
-            times = interleave(pair, _FINAL_TIMING_SECONDS, "Timing the result")
+            gain, latency = _timed(job, product, files[-1])
             size = sum(file.stat().st_size for file in files)
-        gain, latency = speedup(*times), 1e3 * float(np.median(times[0]))
         before = Totals(*counts, latency, job.judge.original)
         after = Totals(
             count_parameters(product.network), size, macs, latency / gain.value, product.step.score
@@ -109,6 +108,21 @@ def deliver(job: Job[Any], product: Product | None, output: Path | None, story: 
         warnings=story.warnings,
         seconds=time.perf_counter() - story.started,
     )
+
+
+def _timed(job: Job[Any], product: Product, written: Path) -> tuple[Interval, float]:
+    """The speed-up, and the original's milliseconds."""
+    quantized = product.shipped is not product.network
+    contenders = [job.given, repeater(written, job.device, job.feed)]
+    if quantized:
+        contenders.append(repeater(product.network, job.device, job.feed))
+    times = interleave(contenders, _FINAL_TIMING_SECONDS, "Timing the result")
+    if quantized and (from_int8 := speedup(times[2], times[1])).high < 1:
+        warn(
+            f"INT8 is slower than float on this machine ({from_int8.value:.2f}× its speed); "
+            "drop --quantize, unless size matters more"
+        )
+    return speedup(times[0], times[1]), 1e3 * float(np.median(times[0]))
 
 
 def _layers(

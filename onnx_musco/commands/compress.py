@@ -121,9 +121,11 @@ def _reasons(shop: Workshop, outcome: Outcome) -> dict[str, str]:
 
 def _judged(report: Report, product: Product, options: Options) -> Report:
     if report.speedup.high < 1:
+        has_chains = any(layer.method for layer in report.layers)
+        advice = "; --target latency=X replaces only what gets faster" if has_chains else ""
         warn(
             f"the result measures slower than the original ({report.speedup.value:.2f}× its "
-            "speed); --target latency=X replaces only what gets faster"
+            f"speed){advice}"
         )
     target = options.goal()
     if target is None:

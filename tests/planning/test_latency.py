@@ -1,5 +1,7 @@
 """Latency targets, against a simulated machine, since no test may depend on a real clock."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -19,7 +21,7 @@ from tests.graphs import images, small_cnn
 @pytest.fixture
 def machine(monkeypatch):
     """Time is MACs and a cost a node. Chains are slower in the model than when timed alone."""
-    settings = {"node": 2e3, "crowding": 1.3, "timed alone": 0}
+    settings = {"node": 2e3, "crowding": 1.3, "int8": 1, "timed alone": 0}
 
     def repeater(model, device, feed):
         network = model if hasattr(model, "nodes") else load(model).network
@@ -28,7 +30,8 @@ def machine(monkeypatch):
         slowdowns = [
             settings["crowding"] if whole and "/" in node.name else 1 for node in network.nodes
         ]
-        return 1e-9 * sum(
+        quantized = any(node.op_type == "QuantizeLinear" for node in network.nodes)
+        return (1e-9 * settings["int8"] if quantized else 1e-9) * sum(
             s * node_macs(n, tensors) + settings["node"] for s, n in zip(slowdowns, network.nodes)
         )
 
@@ -82,7 +85,25 @@ def test_a_target_out_of_reach_names_what_holds_the_time(machine):
 def test_a_result_that_measures_slower_is_warned_of(machine):
     machine["node"] = 1e7
     report = compress(small_cnn(), images(40), target="macs=2", epochs=0).report
-    assert any("measures slower" in warning for warning in report.warnings)
+    assert any("measures slower" in each and "latency=X" in each for each in report.warnings)
+
+
+@pytest.mark.parametrize("int8_time", [0.5, 1.25])
+def test_int8_that_takes_back_part_of_the_gain_is_warned_of(machine, int8_time):
+    machine.update(node=0, crowding=1, int8=int8_time)
+    report = compress(small_cnn(), images(40), target="macs=2", quantize="int8", epochs=0).report
+    assert report.speedup.value > 1
+    found = re.findall(r"\(([\d.]+)× its speed\); drop --quantize", " ".join(report.warnings))
+    # Quantizing pads the image to four channels, which adds a few MACs.
+    expected = [pytest.approx(1 / int8_time, rel=0.05)] if int8_time > 1 else []
+    assert [float(ratio) for ratio in found] == expected
+
+
+def test_slow_int8_alone_is_not_blamed_on_chains(machine):
+    machine["int8"] = 2
+    report = compress(small_cnn(), images(40), exclude=["*"], quantize="int8").report
+    assert any("drop --quantize" in each for each in report.warnings)
+    assert not any("latency=X" in each for each in report.warnings)
 
 
 def test_real_timings_are_made_for_every_choice():
