@@ -9,12 +9,13 @@ demo: .venv/installed
 		--data models/fashion_train.npz --val-data models/fashion_val.npz \
 		--target macs=4 --threads 1 -o build/fashion_cnn.musco.onnx --report build/report.html
 
+# Two workers with a pool of BLAS threads each would fight over the cores.
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 openvino: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[openvino]'

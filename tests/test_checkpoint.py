@@ -1,4 +1,5 @@
 import errno
+import functools
 import json
 import subprocess
 import sys
@@ -39,11 +40,16 @@ main(sys.argv[1:])
 """
 
 
-def assert_resumes_to_the_unbroken_model():
+@functools.cache
+def unbroken_model():
+    assert main([*RUN, "-o", "unbroken.onnx"]) == 0
+    return Path("unbroken.onnx").read_bytes()
+
+
+def resumed_model():
     assert not Path("model.musco.onnx").exists()
     assert main([*RESUMABLE, "--resume"]) == 0
-    assert main([*RUN, "-o", "unbroken.onnx"]) == 0
-    assert Path("model.musco.onnx").read_bytes() == Path("unbroken.onnx").read_bytes()
+    return Path("model.musco.onnx").read_bytes()
 
 
 @pytest.mark.parametrize(
@@ -63,7 +69,7 @@ def test_a_run_that_breaks_while_saving_resumes(files, monkeypatch, capsys, faul
         patch.setattr(checkpoint.np, "savez", failing)
         assert main(RESUMABLE) == status
     assert "--resume" in capsys.readouterr().err
-    assert_resumes_to_the_unbroken_model()
+    assert resumed_model() == unbroken_model()
 
 
 def test_a_killed_run_resumes_without_redoing_its_training(files, monkeypatch):
@@ -71,12 +77,12 @@ def test_a_killed_run_resumes_without_redoing_its_training(files, monkeypatch):
         subprocess.run([sys.executable, "-c", KILLED_AT_A_STEP, *RESUMABLE], check=False).returncode
         == -9
     )
-    searches, find_rate = [], Trainer._find_rate
+    expected, searches, find_rate = unbroken_model(), [], Trainer._find_rate
     monkeypatch.setattr(
         Trainer, "_find_rate", lambda *arguments: searches.append(1) or find_rate(*arguments)
     )
-    assert_resumes_to_the_unbroken_model()
-    assert len(searches) == 2, "only the unbroken run's two steps should have begun afresh"
+    assert resumed_model() == expected
+    assert not searches, "no step should have begun afresh"
 
 
 def test_another_runs_checkpoint_is_refused(tmp_path):
