@@ -14,12 +14,13 @@ from harness import compress, heading, parser_with, points_lost, row, speedups
 from onnxruntime import quantization
 
 from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.options import Options
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import Options
+from onnx_musco.inputs.samples import open_samples
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
+from onnx_musco.quantize.static import weight_levels
 from onnx_musco.runtime.providers import Device
-from onnx_musco.runtime.quantize import weight_levels
-from onnx_musco.subject import Subject
 
 CALIBRATION_SAMPLES = 128
 TENSORLY_WAYS = {"cp": "tensorly-torch, CP", "tucker": "tensorly-torch, Tucker"}
@@ -88,17 +89,17 @@ def main():
         results[name] = run.output, minutes + run.minutes
 
     with tempfile.TemporaryDirectory() as folder:
-        subject = Subject.open(model, Options())
-        data = subject.dataset(arguments.photos, Path(folder)).shuffled(0)
-        original = subject.simplified(data)
+        loaded = LoadedModel.open(model, Options())
+        data = open_samples(loaded, arguments.photos, Options(), Path(folder)).shuffled(0)
+        original = loaded.simplified(data)
         (folded,) = original.write(Path(folder, "folded.onnx"))
         started, output = time.perf_counter(), out / "stock-int8.onnx"
         stock_int8(folded, data, output)
         results["ONNX Runtime's INT8 alone"] = output, (time.perf_counter() - started) / 60
         for factorization in arguments.factorizations:
-            choices = choices_as_fast_as(ours.output, subject.network, factorization, Path(folder))
+            choices = choices_as_fast_as(ours.output, loaded.network, factorization, Path(folder))
             network, minutes, account = tensorly_torch.compress(
-                subject.network, original, choices, data, 60 * ours.minutes
+                loaded.network, original, choices, data, 60 * ours.minutes
             )
             (output,) = network.write(out / f"tensorly-torch-{factorization}.onnx")
             way = TENSORLY_WAYS[factorization]

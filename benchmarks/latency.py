@@ -12,13 +12,17 @@ from pathlib import Path
 from harness import chosen, compress, heading, parser_with, row, some_photos, speedups
 
 import onnx_musco
+from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.checkpoint import Checkpoint
-from onnx_musco.job import Job, UserData
-from onnx_musco.options import Options
+from onnx_musco.commands.invocation import Arguments
+from onnx_musco.commands.setup import set_up
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import Options
 from onnx_musco.planning.budget import Budget
-from onnx_musco.planning.wishes import Wishes
-from onnx_musco.subject import Subject
-from onnx_musco.workshop import Workshop
+from onnx_musco.planning.candidates import choices_for
+from onnx_musco.planning.latency import LatencyCosts
+from onnx_musco.planning.selection import select
+from onnx_musco.reductions.ranks import Ranks
 
 
 def target(network, cut, threads, photos=None):
@@ -89,17 +93,16 @@ def timing_cost(_, arguments):
     heading("Cache", "Candidates, s", "Corrections, s")
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["ONNX_MUSCO_CACHE"] = scratch
-        job = Job(
-            Subject.open(arguments.models / "resnet18.onnx", options),
-            UserData(),
-            options,
-            Path(scratch),
-        )
+        model = LoadedModel.open(arguments.models / "resnet18.onnx", options)
+        setup = set_up(model, Arguments(""), options, Path(scratch))
+        network = setup.reference.network
+        choices = choices_for(select(network).layers, "auto", options.align)
+        factorizer = Factorizer(setup.reference, list(choices), False, Path(scratch))
         for cache in ("empty", "filled"):
-            shop, started = Workshop(job, Wishes(None, set(), {})), time.perf_counter()
-            costs = shop.costs
+            started = time.perf_counter()
+            costs = LatencyCosts(network, setup.deployment, choices)
             candidates = time.perf_counter() - started
-            budget = Budget(costs, shop.choices, None, Checkpoint(Path(scratch)))
+            budget = Budget(costs, Ranks(choices, costs, factorizer), Checkpoint(Path(scratch)))
             started = time.perf_counter()
             budget.plan(2)
             row(cache, candidates, time.perf_counter() - started)

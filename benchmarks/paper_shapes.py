@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 from harness import chosen, heading, parser_with, row, speedups
 
+from onnx_musco.autodiff.builder import Builder
 from onnx_musco.graph.network import Network, typed
 from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.options import Options
+from onnx_musco.inputs.options import Options
 from onnx_musco.planning.costs import MacCosts, ParameterCosts
 from onnx_musco.planning.paper import RankRule
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
 from onnx_musco.runtime.probe import probe
-from onnx_musco.train.builder import Builder
 
 
 class Sketch:

@@ -13,16 +13,17 @@ import numpy as np
 from harness import heading, parser_with, row
 from torch_model import TorchModel, torch
 
+from onnx_musco.commands.invocation import Arguments
+from onnx_musco.commands.setup import set_up
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.job import Job, UserData
-from onnx_musco.options import Options
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import Options
 from onnx_musco.planning.costs import MacCosts
 from onnx_musco.planning.paper import RankRule
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
 from onnx_musco.runtime.session import to_device
-from onnx_musco.subject import Subject
 from onnx_musco.train.problem import Problem
 from onnx_musco.train.training_backend import VARIABLE
 from onnx_musco.train.tuner import BACKENDS
@@ -79,8 +80,8 @@ def main():
     torch.set_flush_denormal(True)
     heading("Student", "Ours", "PyTorch, channels-last", "Ratio", "ort-training")
     with tempfile.TemporaryDirectory() as scratch:
-        subject = Subject.open(arguments.models / "resnet18.onnx", Options())
-        reference = Job(subject, UserData(), Options(), Path(scratch)).reference
+        model = LoadedModel.open(arguments.models / "resnet18.onnx", Options())
+        reference = set_up(model, Arguments(""), Options(), Path(scratch)).reference
         for method in ("tucker2", "cp3"):
             found = rates(reference, method)
             row(

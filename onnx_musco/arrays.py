@@ -1,9 +1,19 @@
-"""Names for the array types that all packages share."""
+"""The array types that all packages share."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 Feed = dict[str, Array]
+
+
+def as_array(value: Any) -> Array:
+    """Sequences and maps of tensors, flattened."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list):
+        return np.concatenate([as_array(item).ravel() for item in value] or [np.zeros(0)])
+    return np.asarray(0.0 if value is None else value)

@@ -7,7 +7,7 @@ finds here instead of computing it.
 import hashlib
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ _MANIFEST = "checkpoint.json"
 
 
 @dataclass(frozen=True)
-class Piece:
+class Saved:
     facts: Any = None
     arrays: Mapping[str, Array] = field(default_factory=dict)
 
@@ -66,7 +66,14 @@ class Checkpoint:
     def within(self, name: object) -> "Checkpoint":
         return Checkpoint(self.folder, f"{self._prefix}{name}/")
 
-    def load(self, name: str) -> Piece | None:
+    def recall(self, name: str, compute: Callable[[], Saved]) -> Saved:
+        """The piece of that name, which is computed and saved if it is not there."""
+        piece = self.load(name)
+        if piece is None:
+            self.save(name, piece := compute())
+        return piece
+
+    def load(self, name: str) -> Saved | None:
         path = self._path(name)
         if path is None or not path.exists():
             return None
@@ -78,9 +85,9 @@ class Checkpoint:
             raise InputError(
                 f"{path} is damaged; delete it, and that part is done again"
             ) from error
-        return Piece(header["facts"], arrays)
+        return Saved(header["facts"], arrays)
 
-    def save(self, name: str, piece: Piece) -> None:
+    def save(self, name: str, piece: Saved) -> None:
         if path := self._path(name):
             header = {
                 "name": self._prefix + name,

@@ -2,17 +2,18 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from onnx_musco.calibrate.sequential import Calibration
 from onnx_musco.calibrate.survey import Survey
-from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import advance
-from onnx_musco.factorize.chain import Chain, Choice
+from onnx_musco.factorize.chain import Chain, Choice, Plan
 from onnx_musco.factorize.fit import Fit, Request, fit_outputs, fit_weight
 from onnx_musco.factorize.methods import DENSE
 from onnx_musco.factorize.whitening import Whitening
@@ -21,19 +22,25 @@ from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.reference import Reference
-
-Plan = Mapping[str, Choice]
-"""By layer name."""
+from onnx_musco.inputs.reference import Reference
 
 
 @dataclass(frozen=True)
 class Factorizer:
-    """Without a `survey`, it fits weights alone."""
+    """Unless it `fits_data`, it fits weights alone. `layers` are those that may change."""
 
     reference: Reference
-    survey: Survey | None
+    layers: Sequence[Layer]
+    fits_data: bool
     scratch: Path
+
+    @cached_property
+    def survey(self) -> Survey | None:
+        return Survey(self.reference, self.layers) if self.fits_data else None
+
+    @property
+    def refits(self) -> bool:
+        return self.fits_data and self.reference.sample_kind == "real"
 
     def apply(
         self, network: Network, plan: Plan, checkpoint: Checkpoint
@@ -81,7 +88,7 @@ class Factorizer:
         chain = Chain(choice, stages, piece.arrays.get("bias"), layer.form.groups)
         return chain, piece.facts["error"]
 
-    def _fit(self, layer: Layer, choice: Choice, calibration: Calibration | None) -> Piece:
+    def _fit(self, layer: Layer, choice: Choice, calibration: Calibration | None) -> Saved:
         moments = calibration.moments(layer) if calibration else None
         chain = layer.chain if layer.chain and layer.chain.choice.method == choice.method else None
         fits: list[Fit] = []
@@ -108,4 +115,4 @@ class Factorizer:
         biases = [fit.bias for fit in fits if fit.bias is not None]
         if biases and layer.takes_bias:
             arrays["bias"] = np.concatenate(biases, dtype=np.float32)
-        return Piece({"error": float(np.sqrt(np.mean([fit.error**2 for fit in fits])))}, arrays)
+        return Saved({"error": float(np.sqrt(np.mean([fit.error**2 for fit in fits])))}, arrays)

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.calibrate.rows import output_rows, patch_rows, pick, positions
 from onnx_musco.calibrate.stream import Stream
 from onnx_musco.calibrate.tokens import Emphasis, has_tokens, pick_tokens, tamed
 from onnx_musco.errors import MuscoError
@@ -21,7 +20,8 @@ from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import ChainWriter
-from onnx_musco.reference import Reference
+from onnx_musco.graph.rows import output_rows, patch_rows, pick, positions
+from onnx_musco.inputs.reference import Reference
 
 ROWS_PER_VALUE = 14
 MIN_ROWS = 32_768

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.calibrate.rows import output_rows, patch_rows, pick, positions
+from onnx_musco.autodiff.trainable import NotDifferentiable
+from onnx_musco.calibrate.sensitivity import Sensitivity
 from onnx_musco.calibrate.tokens import Emphasis, has_tokens
 from onnx_musco.events import track
 from onnx_musco.factorize.linalg import unfold
 from onnx_musco.factorize.whitening import Root, Whitening, diagonal_of, second_moment
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
-from onnx_musco.reference import Reference
+from onnx_musco.graph.rows import output_rows, patch_rows, pick, positions
+from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.session import RuntimeFailure, Session
-from onnx_musco.train.sensitivity import Sensitivity
-from onnx_musco.train.trainable import NotDifferentiable
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def _novelties(reference: Reference) -> dict[str, float]:
     they cover a first layer's inputs well, and a last layer's hardly at all.
     """
     names = [layer.name for layer in find_layers(reference.network)]
-    if reference.data.kind == "real":
+    if reference.sample_kind == "real":
         return dict.fromkeys(names, 0.0)
     return {name: 0.02 + 3 * (index / len(names)) ** 3 for index, name in enumerate(names)}
 

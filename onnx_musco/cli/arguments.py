@@ -1,24 +1,31 @@
 """The options that several commands share, and how their text is read."""
 
+import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, fields
 from pathlib import Path
-from typing import Annotated, Any
+from types import UnionType
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
+from onnx_musco.arrays import Shape
 from onnx_musco.errors import InputError
+from onnx_musco.inputs.options import InputOptions, flag
+
+_Command = Callable[..., int]
+# Options that the API takes as numbers or shapes are text on the command line.
+_SPELLED_AS: dict[object, Any] = {
+    Sequence[float]: str,
+    Mapping[str, Shape]: list[str],
+    Sequence[str]: list[str],
+}
 
 
-def _in(panel: str) -> Any:
-    return lambda text, *flags, **more: Option(
-        *flags, help=text, rich_help_panel=panel, show_default=False, **more
-    )
+def in_panel(panel: str | None, text: str, *flags: str) -> Any:
+    return Option(*flags, help=text, rich_help_panel=panel, show_default=False)
 
-
-data, goal, ranks, training, timing = map(
-    _in, ("Data", "Goal", "Ranks", "Fine-tuning", "Deployment")
-)
 
 Model = Annotated[Path, Argument(help="An .onnx file.", show_default=False)]
 Models = Annotated[list[Path], Argument(help="The original first.", show_default=False)]
@@ -29,40 +36,44 @@ Reports = Annotated[
     list[Path] | None, Option("--report", help="A .json or .html file. Repeatable.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Seed = Annotated[int | None, Option(help="For all that is random. Default: 0.")]
-
-Data = Annotated[Path | None, data("Samples: an image folder, .npy, .npz, or a folder of those.")]
-ValData = Annotated[Path | None, data("Samples to score on. Labels are optional.")]
-Preprocess = Annotated[str | None, data("imagenet (default), unit, signed or raw.")]
-Mean = Annotated[str | None, data("Subtracted from pixels: 0.5, or 0.485,0.456,0.406.")]
-Std = Annotated[str | None, data("What pixels are then divided by.")]
-Resize = Annotated[str | None, data("crop (default), letterbox or stretch.")]
-Bgr = Annotated[bool, data("Feed the channels as blue, green, red.", "--bgr")]
-InputShape = Annotated[list[str] | None, data("NAME=1x3x224x224, for dynamic axes. Repeatable.")]
-
-Provider = Annotated[str | None, timing("cpu (default), cuda, tensorrt, openvino, ...")]
-Threads = Annotated[int | None, timing("Threads when timing. Default: every core.")]
-Batch = Annotated[int | None, timing("Batch size when timing. Default: 1.")]
-
-Epochs = Annotated[
-    int | None, training("Passes over the data a step; 0 for none. Default: up to 3.")
+Data = Annotated[
+    Path | None, in_panel("Data", "Samples: an image folder, .npy, .npz, or a folder of those.")
 ]
-TrainTime = Annotated[str | None, training("Time for all fine-tuning: 90s, 10m, 1h30m.")]
-LabelWeight = Annotated[float | None, training("Add this much cross-entropy on --data's labels.")]
-Backend = Annotated[str | None, training("ort (default) or ort-training.")]
-Workdir = Annotated[Path | None, training("A folder for checkpoints.")]
-Resume = Annotated[bool, training("Go on from the checkpoint in --workdir.", "--resume")]
-
-_NOT_OPTIONS = {"model", "models", "teacher", "output", "reports", "as_json", "data", "val_data"}
+ValData = Annotated[Path | None, in_panel("Data", "Samples to score on. Labels are optional.")]
 
 
-def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The API's options, from a command's arguments."""
-    options = {
-        name: value
-        for name, value in arguments.items()
-        if name not in _NOT_OPTIONS and value is not None
-    }
+def with_options(
+    kind: type[InputOptions], without: Sequence[str] = ()
+) -> Callable[[_Command], _Command]:
+    """Show Typer the options of `kind` in place of a command's `**options`."""
+
+    def decorate(command: _Command) -> _Command:
+        *own, _ = inspect.signature(command).parameters.values()
+        taken = {*without, *(parameter.name for parameter in own)}
+        added = [_parameter(option) for option in fields(kind) if option.name not in taken]
+        command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        command.__annotations__ |= {parameter.name: parameter.annotation for parameter in added}
+        return command
+
+    return decorate
+
+
+def _parameter(option: Field[Any]) -> inspect.Parameter:
+    """It takes the first of the types that the API does."""
+    first = get_args(option.type)[0] if isinstance(option.type, UnionType) else option.type
+    info = in_panel(option.metadata["panel"], option.metadata["help"], flag(option.name))
+    kind, default = (bool, False) if first is bool else (_SPELLED_AS.get(first, first) | None, None)
+    return inspect.Parameter(
+        option.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=default,
+        annotation=Annotated[kind, info],
+    )
+
+
+def parsed(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The API's options, from a command's."""
+    options = {name: value for name, value in arguments.items() if value is not None}
     for name in options.keys() & {"mean", "std"}:
         options[name] = numbers([options[name]], float, f"--{name}")
     if "input_shape" in options:

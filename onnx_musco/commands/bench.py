@@ -15,12 +15,13 @@ from onnx_musco.errors import InputError
 from onnx_musco.events import Progress
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.load import ModelLike
-from onnx_musco.options import InputOptions
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import InputOptions
+from onnx_musco.inputs.samples import deployment_feed, open_samples
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.profile import profile
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.timing import interleave, repeater, speedup
-from onnx_musco.subject import Subject
 
 
 def bench(
@@ -45,25 +46,23 @@ def bench(
         for count, size in itertools.product(counts or [None], batches or [1])
     ]
     with running(progress) as (scratch, warnings):
-        subjects = open_all(models, settings[0])
-        samples = [subject.dataset(data, scratch) for subject in subjects]
+        loaded = open_all(models, settings[0])
+        samples = [open_samples(model, data, settings[0], scratch) for model in loaded]
         feeds = [
-            [s.deployment_feed(d, each.batch) for s, d in zip(subjects, samples)]
+            [deployment_feed(s, d, each.batch) for s, d in zip(loaded, samples)]
             for each in settings
         ]
         runs = []
         for setting, own in zip(settings, feeds):
             device = setting.device()
-            repeaters = [
-                repeater(subject.as_given, device, feed) for subject, feed in zip(subjects, own)
-            ]
+            repeaters = [repeater(model.as_given, device, feed) for model, feed in zip(loaded, own)]
             times = interleave(
                 repeaters, seconds, f"Timing: threads {device.threads}, batch {setting.batch}"
             )
             rows = [
-                _figures(subject, each, times[0], setting.batch)
-                | (_by_layer(subject, device, feed) if layers else {})
-                for subject, each, feed in zip(subjects, times, own)
+                _figures(model, each, times[0], setting.batch)
+                | (_by_layer(model, device, feed) if layers else {})
+                for model, each, feed in zip(loaded, times, own)
             ]
             runs.append(
                 {
@@ -81,17 +80,17 @@ def bench(
     }
 
 
-def _figures(subject: Subject, times: Array, reference: Array, batch: int) -> dict[str, Any]:
+def _figures(model: LoadedModel, times: Array, reference: Array, batch: int) -> dict[str, Any]:
     return {
-        "path": subject.source.label,
+        "path": model.label,
         **{f"p{level}_ms": 1e3 * float(np.percentile(times, level)) for level in (50, 90, 99)},
         "samples_per_second": batch / float(times.mean()),
         "speedup": asdict(speedup(reference, times)),
     }
 
 
-def _by_layer(subject: Subject, device: Device, feed: Feed) -> dict[str, Any]:
-    spent = profile(subject.network, find_layers(subject.network), device, feed)
+def _by_layer(model: LoadedModel, device: Device, feed: Feed) -> dict[str, Any]:
+    spent = profile(model.network, find_layers(model.network), device, feed)
     return {
         "layers_ms": {name: 1e3 * seconds for name, seconds in spent.layers.items()},
         "other_ms": {name: 1e3 * seconds for name, seconds in spent.operators.items()},

@@ -9,9 +9,11 @@ from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError
 from onnx_musco.events import Progress
 from onnx_musco.graph.load import ModelLike
-from onnx_musco.judge import Judge, Metric
-from onnx_musco.options import InputOptions
+from onnx_musco.inputs.options import InputOptions
+from onnx_musco.inputs.samples import open_samples
 from onnx_musco.runtime.session import RuntimeFailure
+from onnx_musco.tasks.recognize import recognize
+from onnx_musco.tasks.scorer import Metric, Scorer
 
 
 def evaluate(
@@ -26,25 +28,27 @@ def evaluate(
     if val_data is None:
         raise InputError("scoring needs samples; give --val-data")
     with running(progress) as (scratch, warnings):
-        first, *others = subjects = open_all(models, InputOptions.of(options))
+        first, *others = loaded = open_all(models, settings := InputOptions.of(options))
         for other in others:
             first.require_alike(other)
-        judge = Judge(first, first.dataset(val_data, scratch), metric)
+        data = open_samples(first, val_data, settings, scratch)
+        task = recognize(first.network, first.session.run(data.sample(0)), data.labels is not None)
+        scorer = Scorer(first.source.network, first.session, task, data, metric)
         try:
-            scores = [judge.original, *(judge.score(other.network) for other in others)]
+            scores = [scorer.original, *(scorer.score(other.network) for other in others)]
         except RuntimeFailure as error:
             raise InputError(
                 f"a model does not run on these samples ({error}); check its inputs"
             ) from error
     return {
-        "scored_on": judge.data.description,
+        "scored_on": data.description,
         "models": [
             {
-                "path": subject.source.label,
+                "path": model.label,
                 "top1": score.value.value if score.metric == "top1" else None,
                 **asdict(score),
             }
-            for subject, score in zip(subjects, scores)
+            for model, score in zip(loaded, scores)
         ],
         "warnings": warnings,
     }

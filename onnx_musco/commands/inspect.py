@@ -13,17 +13,19 @@ from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.options import InputOptions, Options
-from onnx_musco.planning.budget import leanest_plan
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import InputOptions, Options
+from onnx_musco.inputs.samples import deployment_feed, open_samples
 from onnx_musco.planning.candidates import choices_for, method_for
-from onnx_musco.planning.costs import MacCosts
+from onnx_musco.planning.costs import MacCosts, rank_sites
+from onnx_musco.planning.reduction import leanest_plan
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
 from onnx_musco.ranks.rules import extreme_ranks
+from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
-from onnx_musco.runtime.timing import interleave, repeater, speedup
-from onnx_musco.subject import Subject
+from onnx_musco.runtime.timing import speedup
 
 _TIMING_SECONDS = 1.5
 
@@ -37,21 +39,19 @@ def inspect(
     """
     settings = InputOptions.of(options)
     with running(progress) as (scratch, warnings):
-        subject, device = Subject.open(model, settings), settings.device()
-        samples = subject.dataset(data, scratch)
-        network = subject.simplified(samples)
-        feed = subject.deployment_feed(samples, settings.batch)
-        given = repeater(subject.as_given, device, feed)
+        loaded, device = LoadedModel.open(model, settings), settings.device()
+        samples = open_samples(loaded, data, settings, scratch)
+        network = loaded.simplified(samples)
+        feed = deployment_feed(loaded, samples, settings.batch)
+        deployment = Deployment(loaded.as_given, device, feed)
         selection, tensors = select(network), probe(network, samples.sample(0))
         costs = MacCosts(network, tensors)
         choices = choices_for(selection.layers, "auto", Options.align)
-        plan = leanest_plan(costs, choices)
+        plan = leanest_plan(rank_sites(costs, choices))
         chains = {
             layer: stand_in(layer, plan[layer.name]) for layer in choices if layer.name in plan
         }
-        times = interleave(
-            [given, repeater(with_chains(network, chains), device, feed)], _TIMING_SECONDS
-        )
+        times = deployment.times(with_chains(network, chains), seconds=_TIMING_SECONDS)
         spent = profile(network, list(costs.layers.values()), device, feed)
         reasons = dict.fromkeys(costs.layers.keys() - plan, "too small for a cheaper chain")
         reasons |= selection.reasons
@@ -63,7 +63,7 @@ def inspect(
             facts["time_share"] = seconds and seconds / (spent.total or 1)
             layers.append(facts | {"reason": reasons.get(each.name)})
     return {
-        "model": subject.source.label,
+        "model": loaded.label,
         "inputs": {name: list(array.shape) for name, array in feed.items()},
         "parameters": count_parameters(network),
         "macs": costs.total,

@@ -12,9 +12,9 @@ from onnx import ModelProto
 from onnx_musco.errors import InputError
 from onnx_musco.events import Progress, listening
 from onnx_musco.graph.load import ModelLike
-from onnx_musco.options import InputOptions
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import InputOptions
 from onnx_musco.report.model import Report
-from onnx_musco.subject import Subject
 
 PathLike = str | os.PathLike[str]
 
@@ -40,8 +40,8 @@ def paths_among(values: Iterable[object]) -> list[Path]:
     return [Path(value) for value in values if isinstance(value, str | os.PathLike)]
 
 
-def open_all(models: ModelLike | Sequence[ModelLike], options: InputOptions) -> list[Subject]:
+def open_all(models: ModelLike | Sequence[ModelLike], options: InputOptions) -> list[LoadedModel]:
     listed = [models] if isinstance(models, str | os.PathLike | ModelProto) else list(models)
     if not listed:
         raise InputError("no model was given; give one or more")
-    return [Subject.open(model, options) for model in listed]
+    return [LoadedModel.open(model, options) for model in listed]

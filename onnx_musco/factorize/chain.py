@@ -4,7 +4,7 @@ A stage is a convolution weight, `(out, in, *kernel)`, or `(channels, 1, *kernel
 depthwise. Each kernel axis belongs to one stage, and earlier stages have the earlier axes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,10 @@ class Choice:
 
     method: str
     ranks: Ranks
+
+
+Plan = Mapping[str, Choice]
+"""By layer name."""
 
 
 @dataclass(frozen=True, eq=False)

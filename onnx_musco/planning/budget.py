@@ -1,20 +1,17 @@
 """`--ranks auto`: the plan that loses least within one budget for the whole model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.calibrate.factorizer import Plan
-from onnx_musco.calibrate.survey import Survey
-from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import track
-from onnx_musco.factorize.chain import Choice
-from onnx_musco.graph.layer import Layer
-from onnx_musco.planning.costs import Costs, tied_units
-from onnx_musco.planning.damage import damages
+from onnx_musco.factorize.chain import Choice, Plan
+from onnx_musco.planning.costs import Costs
+from onnx_musco.planning.reduction import Reduction, Site
 from onnx_musco.ranks.allocate import allocate
 
 # A timing is aimed a little above its target, so that it holds when measured afresh.
@@ -24,9 +21,9 @@ _CORRECTIONS = 6
 
 @dataclass(frozen=True)
 class _Menu:
-    """The options of layers that share a weight. The first, None, leaves them as they are."""
+    """A site's options. The first, None, leaves it as it is."""
 
-    layers: Sequence[Layer]
+    members: Sequence[str]
     choices: Sequence[Choice | None]
     savings: Array
     damages: Array
@@ -34,7 +31,9 @@ class _Menu:
 
     def only(self, kept: Sequence[int]) -> "_Menu":
         choices = [self.choices[index] for index in kept]
-        return _Menu(self.layers, choices, self.savings[kept], self.damages[kept], self.drags[kept])
+        return _Menu(
+            self.members, choices, self.savings[kept], self.damages[kept], self.drags[kept]
+        )
 
     def efficient(self) -> "_Menu":
         """Without the options that another beats on both counts."""
@@ -44,49 +43,14 @@ class _Menu:
         return self.only(sorted(order[self.damages[order] <= best + 1e-9]))
 
 
-def worthwhile(
-    costs: Costs, choices: Mapping[Layer, Sequence[Choice]]
-) -> list[tuple[list[Layer], dict[Choice, float]]]:
-    """Each unit of tied layers with its choices that save anything, and what they save."""
-    result = []
-    for unit in tied_units(list(choices)):
-        savings = {choice: costs.saving(unit, choice) for choice in choices[unit[0]]}
-        if positive := {choice: saving for choice, saving in savings.items() if saving > 0}:
-            result.append((unit, positive))
-    return result
-
-
-def leanest_plan(costs: Costs, choices: Mapping[Layer, Sequence[Choice]]) -> Plan:
-    return {
-        layer.name: max(savings, key=savings.__getitem__)
-        for unit, savings in worthwhile(costs, choices)
-        for layer in unit
-    }
-
-
 class Budget:
-    def __init__(
-        self,
-        costs: Costs,
-        choices: Mapping[Layer, Sequence[Choice]],
-        survey: Survey | None,
-        checkpoint: Checkpoint,
-    ) -> None:
+    def __init__(self, costs: Costs, reduction: Reduction, checkpoint: Checkpoint) -> None:
         self._costs, self._menus = costs, []
-        for unit, savings in track(worthwhile(costs, choices), "Weighing ranks"):
-            listed, name = choices[unit[0]], f"damage/{unit[0].name}"
-            piece = checkpoint.load(name)
-            if piece is None:
-                piece = Piece(None, {"damages": len(unit) * damages(unit[0], listed, survey)})
-                checkpoint.save(name, piece)
-            harm = dict(zip(listed, piece.arrays["damages"]))
-            columns = np.array(
-                [
-                    (0, 0, 0),
-                    *((saved, harm[c], costs.drag(unit, c)) for c, saved in savings.items()),
-                ]
-            )
-            self._menus.append(_Menu(unit, [None, *savings], *columns.T))
+        for site in track(reduction.sites(), "Weighing ranks"):
+            damages = _recalled_damages(reduction, site, checkpoint)
+            columns = (np.append(0, c) for c in (site.savings, damages, site.drags))
+            menu = _Menu(site.members, [None, *site.choices], *columns)
+            self._menus.append(menu.only([0, *np.flatnonzero(menu.savings > 0).tolist()]))
         self._efficient = [menu.efficient() for menu in self._menus]
 
     def damage(self, cut: float) -> float:
@@ -119,15 +83,15 @@ class Budget:
 
     def steps(self, final: Plan, count: int) -> list[Plan]:
         """Plans that come down to `final` by equal factors, and never change a layer's method."""
-        menus = [menu for menu in self._menus if menu.layers[0].name in final]
-        saved = sum(menu.savings[menu.choices.index(final[menu.layers[0].name])] for menu in menus)
+        menus = [menu for menu in self._menus if menu.members[0] in final]
+        saved = sum(menu.savings[menu.choices.index(final[menu.members[0]])] for menu in menus)
         cut = self._costs.total / max(self._costs.total - saved, 0.01 * self._costs.total)
         plans = [final]
         for step in range(count - 1, 0, -1):
             menus = [
                 menu.only([i for i, choice in enumerate(menu.choices) if _covers(choice, later)])
                 for menu in menus
-                if (later := plans[0].get(menu.layers[0].name))
+                if (later := plans[0].get(menu.members[0]))
             ]
             plans.insert(0, self._plan(menus, self._saving_for(cut ** (step / count))))
         return plans
@@ -144,10 +108,10 @@ class Budget:
 
     def _plan(self, menus: Sequence[_Menu], saving: float) -> Plan:
         return {
-            layer.name: choice
+            name: choice
             for menu, pick in zip(menus, self._picks(menus, saving))
             if (choice := menu.choices[pick])
-            for layer in menu.layers
+            for name in menu.members
         }
 
 
@@ -155,3 +119,9 @@ def _covers(choice: Choice | None, later: Choice) -> bool:
     if choice is None:
         return True
     return choice.method == later.method and all(a >= b for a, b in zip(choice.ranks, later.ranks))
+
+
+def _recalled_damages(reduction: Reduction, site: Site, checkpoint: Checkpoint) -> Array:
+    name = f"damage/{site.members[0]}"
+    saved = checkpoint.recall(name, lambda: Saved(None, {"damages": reduction.damages(site)}))
+    return saved.arrays["damages"]

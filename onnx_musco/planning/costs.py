@@ -2,10 +2,11 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from onnx_musco.calibrate.factorizer import Plan
-from onnx_musco.factorize.chain import Choice
+import numpy as np
+
+from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.costs import (
     Tensors,
@@ -17,6 +18,7 @@ from onnx_musco.graph.costs import (
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
+from onnx_musco.planning.reduction import Site
 
 _MACS_A_DEPTHWISE_VALUE = 30
 _CACHED_VALUES = 2**18
@@ -46,12 +48,27 @@ class Costs(ABC):
             self.total - sum(self.saving(u, plan[u[0].name]) for u in units), 1e-9
         )
 
+    def explain_ceiling(self, leanest: Plan) -> str:
+        return "a smaller --align or fewer excluded layers would give more"
+
 
 def tied_units(layers: Sequence[Layer]) -> list[list[Layer]]:
     units: dict[object, list[Layer]] = {}
     for layer in layers:
         units.setdefault(layer.tie, []).append(layer)
     return list(units.values())
+
+
+def rank_sites(costs: Costs, choices: Mapping[Layer, Sequence[Choice]]) -> list[Site]:
+    sites = []
+    for unit in tied_units(list(choices)):
+        listed = choices[unit[0]]
+        savings, drags = (
+            np.array([f(unit, c) for c in listed]) for f in (costs.saving, costs.drag)
+        )
+        if (savings > 0).any():
+            sites.append(Site([layer.name for layer in unit], listed, savings, drags))
+    return sites
 
 
 class MacCosts(Costs):

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from onnx_musco.arrays import Array, Feed
-from onnx_musco.calibrate.factorizer import Plan
+from onnx_musco.arrays import Array
 from onnx_musco.events import track
-from onnx_musco.factorize.chain import Choice
+from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.factorize.methods import DENSE
 from onnx_musco.graph.costs import layer_macs
 from onnx_musco.graph.layer import Layer
@@ -15,9 +14,9 @@ from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.planning.costs import Costs
 from onnx_musco.planning.timings import ChainTimer, stand_in
+from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
-from onnx_musco.runtime.providers import Device
-from onnx_musco.runtime.timing import Repeater, interleave, repeater, speedup
+from onnx_musco.runtime.profile import profile
 
 _TIMED_A_METHOD = 8
 _WHOLE_MODEL_SECONDS = 2.0
@@ -31,21 +30,13 @@ class LatencyCosts(Costs):
     exact = False
 
     def __init__(
-        self,
-        network: Network,
-        given: Repeater,
-        device: Device,
-        feed: Feed,
-        choices: Mapping[Layer, Sequence[Choice]],
+        self, network: Network, deployment: Deployment, choices: Mapping[Layer, Sequence[Choice]]
     ) -> None:
-        """`given` runs the model as the user has it, which is what a speed-up is over."""
         super().__init__(network)
-        self._device, self._feed = device, feed
-        self._tensors = probe(network, feed)
-        self._given = given
-        self.total = float(np.median(interleave([self._given], _WHOLE_MODEL_SECONDS / 10)))
+        self._deployment, self._tensors = deployment, probe(network, deployment.feed)
+        self.total = float(np.median(deployment.times(seconds=_WHOLE_MODEL_SECONDS / 10)))
         self._curves: dict[tuple[str, str], tuple[Array, Array, float]] = {}
-        timer = ChainTimer(network, device)
+        timer = ChainTimer(network, deployment.device)
         for layer, listed in track(choices.items(), "Timing candidates"):
             for method in dict.fromkeys(choice.method for choice in listed):
                 timed = self._spread(
@@ -72,8 +63,14 @@ class LatencyCosts(Costs):
             for name, choice in plan.items()
             if choice != DENSE
         }
-        planned = repeater(with_chains(self.network, chains), self._device, self._feed)
-        return speedup(*interleave([self._given, planned], _WHOLE_MODEL_SECONDS)).value
+        return self._deployment.speedup(with_chains(self.network, chains), _WHOLE_MODEL_SECONDS)
+
+    def explain_ceiling(self, leanest: Plan) -> str:
+        layers = [self.layers[name] for name in leanest]
+        times = profile(self.network, layers, self._deployment.device, self._deployment.feed)
+        holders = sorted(times.operators.items(), key=lambda item: -item[1])[:4]
+        shares = ", ".join(f"{op} {seconds / (times.total or 1):.0%}" for op, seconds in holders)
+        return f"time that no chain shortens: {shares or 'the cost of a call'}"
 
     def _spread(self, layer: Layer, choices: Sequence[Choice]) -> list[Choice]:
         """Evenly spaced in MACs. Where there are two ranks, those in proportion are typical."""

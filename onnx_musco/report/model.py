@@ -1,37 +1,14 @@
 """The report. Its JSON is these fields, under their own names."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from onnx_musco.runtime.scoring import Score
+from onnx_musco.loop.measure import Step
 from onnx_musco.runtime.timing import Interval
-from onnx_musco.train.tuner import Training
+from onnx_musco.tasks.task import Score
 
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Step:
-    """A model that the run made and measured, whether it was kept or not."""
-
-    macs_cut: float
-    params_cut: float
-    speedup: float
-    score: Score
-    training: list[Training]
-
-    def cut(self, measure: str) -> float:
-        return {"macs": self.macs_cut, "params": self.params_cut, "latency": self.speedup}[measure]
-
-    @staticmethod
-    def from_dict(stored: Mapping[str, Any]) -> "Step":
-        intervals = {key: Interval(**stored["score"][key]) for key in ("value", "drop")}
-        score = Score(**{**stored["score"], **intervals})
-        return Step(
-            **{**stored, "score": score, "training": [Training(**t) for t in stored["training"]]}
-        )
 
 
 @dataclass(frozen=True)

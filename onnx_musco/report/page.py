@@ -6,7 +6,7 @@ from html import escape
 from onnx_musco.report import summary
 from onnx_musco.report.charts import Point, line_chart, paired_bar
 from onnx_musco.report.model import Report
-from onnx_musco.runtime.scoring import Score
+from onnx_musco.tasks.task import Score
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2733; background: #fff;

@@ -1,8 +1,8 @@
 """The report's figures in words, for the terminal and the page alike."""
 
 from onnx_musco.report.model import LayerReport, Report
-from onnx_musco.runtime.scoring import Score
 from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.task import Score
 
 METRIC_NAMES = {
     "top1": "Top-1 accuracy",

@@ -1,1 +1,1 @@
-"""Sessions, providers, timing and scoring."""
+"""Sessions, providers, timing and the machine."""

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from onnx_musco.arrays import Feed
-from onnx_musco.runtime.scoring import as_array
+from onnx_musco.arrays import Feed, as_array
 from onnx_musco.runtime.session import Session
 
 

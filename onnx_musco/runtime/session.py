@@ -83,7 +83,7 @@ class Session:
         if device.provider != CPU and device.provider not in self.inner.get_providers():
             raise device.unusable("did not start, and the model would have run on the CPU")
         self.inner.disable_fallback()
-        self._memory = device.memory
+        self.device = device
         self.inputs = {value.name for value in self.inner.get_inputs()}
         self.inputs |= {value.name for value in self.inner.get_overridable_initializers()}
         self.outputs: list[str] = [value.name for value in self.inner.get_outputs()]
@@ -106,12 +106,12 @@ class Session:
     def repeater(self, feed: Feed) -> Callable[[], object]:
         """A call that runs the model once, and returns when the device has finished."""
         taken = self._taken(feed)
-        if self._memory == "cpu":
+        if self.device.memory == "cpu":
             return lambda: self.inner.run(None, taken)
         return self.bound_repeater(taken)
 
     def bound_repeater(self, feed: Feed) -> Callable[[], object]:
-        values = {name: to_device(array, self._memory) for name, array in feed.items()}
+        values = {name: to_device(array, self.device.memory) for name, array in feed.items()}
         return lambda: self.run_on_device(values)
 
     def _taken(self, feed: Mapping[str, Any]) -> dict[str, Any]:
@@ -122,7 +122,7 @@ class Session:
         for name, value in self._taken(feed).items():
             binding.bind_ortvalue_input(name, value)
         for name in self.outputs:
-            binding.bind_output(name, self._memory)
+            binding.bind_output(name, self.device.memory)
         binding.synchronize_inputs()
         return binding
 

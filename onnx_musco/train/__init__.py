@@ -1,1 +1,1 @@
-"""Gradient graphs, losses, the optimizer and the back ends."""
+"""Fine-tuning: the loss, the optimizer and the back ends."""

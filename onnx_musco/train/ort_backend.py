@@ -6,10 +6,10 @@ from typing import Protocol
 from onnxruntime import OrtValue
 
 from onnx_musco.arrays import Feed
+from onnx_musco.autodiff.backward import backward
+from onnx_musco.autodiff.graphs import ByShape, builder_for
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session, to_device
-from onnx_musco.train.backward import backward
-from onnx_musco.train.graphs import ByShape, builder_for
 from onnx_musco.train.problem import Problem
 
 Values = Mapping[str, OrtValue]
@@ -26,12 +26,12 @@ class Backend(Protocol):
 class OrtBackend:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._static = problem.reference.data.is_uniform()
+        self._static = problem.data.is_uniform()
         self._graphs = ByShape[tuple[Session, str, dict[str, str]]](self._static)
 
     def gradients(self, weights: Values, feed: Feed) -> tuple[float, Values]:
         session, loss, names = self._graphs.get(feed, self._build)
-        memory = self._problem.reference.device.memory
+        memory = self._problem.device.memory
         inputs = {name: to_device(array, memory) for name, array in feed.items()}
         results = session.run_on_device({**weights, **inputs})
         return float(results[loss].numpy()), {name: results[names[name]] for name in weights}
@@ -40,7 +40,7 @@ class OrtBackend:
         self._graphs = ByShape(self._static)
 
     def _build(self, feed: Feed) -> tuple[Session, str, dict[str, str]]:
-        problem, device = self._problem, self._problem.reference.device
+        problem, device = self._problem, self._problem.device
         inputs = {
             value.name: feed[value.name] for value in problem.network.inputs if value.name in feed
         }

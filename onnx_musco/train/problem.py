@@ -6,19 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from onnx_musco.arrays import Array, Feed
+from onnx_musco.autodiff.builder import Builder
+from onnx_musco.autodiff.flow import trace
+from onnx_musco.autodiff.trainable import NotDifferentiable, feed_for, trainable, widened
 from onnx_musco.data.dataset import Dataset
-from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
-from onnx_musco.reference import Reference
+from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
-from onnx_musco.train.builder import Builder
-from onnx_musco.train.flow import trace
-from onnx_musco.train.objective import Objective, compared_tensors, logits_of, variance
-from onnx_musco.train.trainable import NotDifferentiable, feed_for, trainable, widened
+from onnx_musco.train.objective import Objective, compared_tensors, variance
 
 _CACHE_BYTES = 2**28
 
@@ -28,6 +27,7 @@ class Problem:
 
     def __init__(self, reference: Reference, student: Network, label_weight: float) -> None:
         self.reference, self.network = reference, trainable(student)
+        self.data, self.device, self.seed = reference.data, reference.device, reference.seed
         feed = feed_for(self.network, reference.data.sample(0))
         self.tensors = probe(self.network, feed)
         self.sizes = _chain_tensors(student)
@@ -58,10 +58,7 @@ class Problem:
             )
             for term in terms
         ]
-        logits = logits_of(student, self.tensors, terms, reference.data.labels is not None)
-        if label_weight and (logits is None or reference.data.labels is None):
-            raise InputError("--label-weight needs a classifier and labels in --data; drop it")
-        self.objective = Objective(terms, logits, float(label_weight))
+        self.objective = Objective(terms, reference.task, float(label_weight))
 
     def start(self) -> dict[str, Array]:
         return {name: self.network.weights[name] for name in self.sizes}

@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.checkpoint import Checkpoint, Piece
+from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import advance, warn
 from onnx_musco.train.ort_backend import Backend, Values
 from onnx_musco.train.problem import Problem
@@ -215,7 +215,7 @@ class Trainer:
         if self._checkpoint.folder:
             best = {f"best/{name}": weight for name, weight in self._best.items()}
             moments = {} if state.finished else self._optimizer.snapshot()
-            self._checkpoint.save("training", Piece(asdict(state), best | moments))
+            self._checkpoint.save("training", Saved(asdict(state), best | moments))
 
     def _resumed(self) -> State | None:
         piece = self._checkpoint.load("training")

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Feed
+from onnx_musco.autodiff.builder import Builder
 from onnx_musco.errors import InputError, MuscoError
 from onnx_musco.graph.network import typed
 from onnx_musco.runtime.session import to_device
 from onnx_musco.train import training_worker
-from onnx_musco.train.builder import Builder
 from onnx_musco.train.ort_backend import Values
 from onnx_musco.train.problem import Problem
 
@@ -41,7 +41,7 @@ def training_python() -> str:
 class TrainingBackend:
     def __init__(self, problem: Problem) -> None:
         python = training_python()
-        self._memory = problem.reference.device.memory
+        self._memory = problem.device.memory
         self._folder = tempfile.TemporaryDirectory(prefix="onnx-musco-")
         folder = Path(self._folder.name)
         g = Builder(problem.network, problem.tensors)

@@ -7,21 +7,21 @@ from dataclasses import dataclass
 from onnx import ModelProto
 
 from onnx_musco.arrays import Array
-from onnx_musco.checkpoint import Checkpoint, Piece
-from onnx_musco.errors import MuscoError
+from onnx_musco.autodiff.trainable import NotDifferentiable
+from onnx_musco.checkpoint import Checkpoint, Saved
+from onnx_musco.errors import InputError, MuscoError
 from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.load import load
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.normalize import normalize
-from onnx_musco.options import TrainingOptions
-from onnx_musco.reference import Reference
+from onnx_musco.inputs.options import TrainingOptions
+from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.session import RuntimeFailure
 from onnx_musco.train.ort_backend import Backend, OrtBackend
 from onnx_musco.train.problem import Problem
-from onnx_musco.train.trainable import NotDifferentiable
 from onnx_musco.train.trainer import FIRST_RATE, Allowance, Trainer
-from onnx_musco.train.training_backend import TrainingBackend
+from onnx_musco.train.training_backend import TrainingBackend, training_python
 
 FineTune = Callable[[ModelProto], ModelProto]
 """The user's own training. It may change the values of weights, and nothing else."""
@@ -42,6 +42,15 @@ class Training:
     curve: list[tuple[int, float]]
 
 
+def require_backend(options: TrainingOptions) -> None:
+    if options.backend not in BACKENDS:
+        raise InputError(
+            f"unknown --backend {options.backend!r}; choose from {', '.join(BACKENDS)}"
+        )
+    if BACKENDS[options.backend] is TrainingBackend and options.epochs != 0:
+        training_python()
+
+
 class Tuner:
     def __init__(
         self, reference: Reference, options: TrainingOptions, own: FineTune | None = None
@@ -50,7 +59,7 @@ class Tuner:
         self._seconds_left = options.train_seconds()
         self._rate = FIRST_RATE
         self._enabled = options.epochs != 0 and self._seconds_left != 0
-        if self._enabled and not own and reference.data.kind != "real":
+        if self._enabled and not own and reference.sample_kind != "real":
             self._enabled = False
             if options.epochs or self._seconds_left:
                 warn("fine-tuning is skipped: it needs real samples, so give --data")
@@ -63,8 +72,8 @@ class Tuner:
     ) -> tuple[Network, Training | None]:
         """`share` is the part of the remaining time that this round may use."""
         if self._own:
-            piece = checkpoint.load("own") or Piece(None, _tuned_by(self._own, network))
-            checkpoint.save("own", piece)
+            own = self._own
+            piece = checkpoint.recall("own", lambda: Saved(None, _tuned_by(own, network)))
             return normalize(network.with_weights(piece.arrays)), None
         if not self._enabled or (self._seconds_left is not None and self._seconds_left <= 0):
             return network, None

@@ -4,9 +4,9 @@ from hypothesis import assume, given, settings
 
 import onnx_musco
 from onnx_musco.calibrate import sequential
-from onnx_musco.calibrate.rows import output_rows, patch_rows, positions
 from onnx_musco.factorize.chain import pack
 from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.rows import output_rows, patch_rows, positions
 from onnx_musco.runtime.session import Session
 from tests import graphs
 from tests.graph.test_planted_layers import convolutions
@@ -68,7 +68,7 @@ def test_a_residual_branch_corrects_the_error_of_its_shortcut():
 
 def test_batches_can_join_late_and_leave_when_the_disk_is_small(monkeypatch):
     ample = error_after(plan=PLAN)
-    monkeypatch.setattr("onnx_musco.reference._BATCH_BYTES", 2**19)
+    monkeypatch.setattr("onnx_musco.inputs.reference._BATCH_BYTES", 2**19)
     monkeypatch.setattr(sequential, "_MAX_DISK_BYTES", 2**21)
     monkeypatch.setattr(sequential, "MIN_ROWS", 100)
     assert error_after(plan=PLAN) < 2 * ample

@@ -4,7 +4,7 @@ import pytest
 
 import onnx_musco
 from onnx_musco import InputError, compress
-from onnx_musco.limits import FLOORS
+from onnx_musco.tasks.limit import FLOORS
 from tests import graphs
 from tests.graphs import images, small_cnn
 

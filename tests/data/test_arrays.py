@@ -5,8 +5,9 @@ from numpy.lib import format as npy
 
 import onnx_musco
 from onnx_musco import InputError
-from onnx_musco.options import InputOptions
-from onnx_musco.subject import Subject
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import InputOptions
+from onnx_musco.inputs.samples import open_samples
 from tests import graphs
 from tests.graphs import images, normal, small_cnn
 
@@ -17,7 +18,9 @@ TEXT = graphs.parse(
 
 
 def opened(data, folder, model=None):
-    return Subject.open(model or small_cnn(), InputOptions()).dataset(data, folder)
+    return open_samples(
+        LoadedModel.open(model or small_cnn(), InputOptions()), data, InputOptions(), folder
+    )
 
 
 def everything(dataset, name="x"):

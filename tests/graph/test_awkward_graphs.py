@@ -312,7 +312,7 @@ def test_simplifying_keeps_the_name_of_a_layer_on_tokens():
 
 
 def test_a_layer_on_constants_is_left_alone(monkeypatch):
-    monkeypatch.setattr("onnx_musco.subject.simplify", lambda _: None)
+    monkeypatch.setattr("onnx_musco.inputs.model.simplify", lambda _: None)
     body = "{ t = Tanh(q)\n[fixed] a = MatMul(t, w)\nb = MatMul(x, v)\ny = Add(a, b) }"
     model = parse(DENSE + body, q=normal(1, 16), w=W, v=W.T)
     result, report = compressed(model, ROWS)

@@ -5,13 +5,14 @@ import re
 import numpy as np
 import pytest
 
-from onnx_musco import account, compress, job
+from onnx_musco import compress
 from onnx_musco.factorize.methods import DECOMPOSITIONS
 from onnx_musco.graph.costs import node_macs
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.load import load
-from onnx_musco.planning import latency, timings
+from onnx_musco.planning import timings
 from onnx_musco.planning.candidates import candidates
+from onnx_musco.runtime import deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import Device
 from tests import graphs
@@ -35,7 +36,7 @@ def machine(monkeypatch):
             s * node_macs(n, tensors) + settings["node"] for s, n in zip(slowdowns, network.nodes)
         )
 
-    for module in (account, job, latency, timings):
+    for module in (deployment, timings):
         monkeypatch.setattr(module, "repeater", repeater)
         monkeypatch.setattr(
             module, "interleave", lambda times, *_: np.multiply.outer(times, np.ones((8, 3)))

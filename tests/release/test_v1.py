@@ -100,7 +100,7 @@ def test_chains_are_recompressed_without_nesting():
     result, report = compress(
         "compressed.onnx", "data.npz", rate=1.5, align=4, include=list(CHAINS), epochs=0
     )
-    assert graphs.ranks(report) == {name: ("cp3", 32) for name in CHAINS}
+    assert graphs.ranks(report) == dict.fromkeys(CHAINS, ("cp3", 32))
     assert graphs.operators(result) == graphs.operators(onnx.load("compressed.onnx"))
 
 

@@ -5,12 +5,11 @@ import sys
 import numpy as np
 import onnxruntime
 import pytest
-from scipy import stats
 
 import onnx_musco
 from onnx_musco import InputError
 from onnx_musco.factorize.products import add_outer_products
-from onnx_musco.runtime import scoring, timing
+from onnx_musco.runtime import timing
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.runtime.providers import CPU, CUDA, TENSORRT, Device
 from onnx_musco.runtime.session import Session
@@ -103,40 +102,6 @@ def test_interleaving_cancels_a_drifting_clock(monkeypatch):
     times = timing.interleave([taking(0.01), taking(0.005)], seconds=1e9)
     assert times[0, -1, 0] > 1.4 * times[0, 0, 0]
     assert timing.speedup(*times).value == pytest.approx(2, rel=0.01)
-
-
-def test_intervals_cover_the_truth_95_times_in_100():
-    generator, covered = np.random.default_rng(0), np.zeros(2)
-    for _ in range(400):
-        gain = timing.speedup(
-            2 * generator.lognormal(size=(30, 3)), generator.lognormal(size=(30, 3))
-        )
-        luck = generator.random(300)
-        drop = scoring.paired_drop(luck < 0.8, (luck < 0.74) | (luck > 0.98))
-        covered += gain.low <= 2 <= gain.high, drop.low <= 4 <= drop.high
-    assert ((covered / 400 > 0.92) & (covered / 400 < 0.99)).all()
-
-
-def test_percentages_have_wilsons_interval():
-    ours, theirs = (
-        scoring.percentage(np.arange(50) < 41),
-        stats.binomtest(41, 50).proportion_ci(method="wilson"),
-    )
-    assert (ours.low, ours.high) == pytest.approx((100 * theirs.low, 100 * theirs.high), abs=0.01)
-
-
-def test_missing_detections_count_as_errors():
-    sums = scoring.distances(np.array([[3.0], [-3.0]]), np.array([[3.0]]), rows=1)
-    assert scoring.relative_error(sums).value == pytest.approx(0.5**0.5)
-
-
-def test_a_detector_that_finds_nothing_is_wholly_wrong():
-    silent = np.tile(np.float32([1, 0]), (3, 4000, 1))
-    finding = silent.copy()
-    finding[:, :5] = 0, 1
-    assert scoring.relative_error(
-        scoring.distances(finding, silent, rows=3)
-    ).value == pytest.approx(1, abs=0.01)
 
 
 def test_products_on_the_runtime_match_numpy_in_any_layout():

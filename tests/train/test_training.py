@@ -6,10 +6,11 @@ import pytest
 
 import onnx_musco
 from onnx_musco import InputError, MuscoError, compress
-from onnx_musco.job import Job, UserData
-from onnx_musco.options import Options
+from onnx_musco.commands.invocation import Arguments
+from onnx_musco.commands.setup import set_up
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import Options
 from onnx_musco.runtime.session import to_device
-from onnx_musco.subject import Subject
 from onnx_musco.train import trainer
 from onnx_musco.train.ort_backend import OrtBackend
 from onnx_musco.train.problem import Problem
@@ -35,9 +36,11 @@ def losses(report):
 @pytest.fixture
 def problem(tmp_path):
     data = {"x": images(40), "labels": np.arange(40) % 10}
-    job = Job(Subject.open(small_cnn(), Options()), UserData(data), Options(), tmp_path)
+    setup = set_up(
+        LoadedModel.open(small_cnn(), Options()), Arguments("", data), Options(), tmp_path
+    )
     return Problem(
-        job.reference, graphs.network(compress(small_cnn(), **ROUGH).model), label_weight=0.5
+        setup.reference, graphs.network(compress(small_cnn(), **ROUGH).model), label_weight=0.5
     )
 
 

@@ -1,0 +1,1 @@
+"""Backward graphs, and each operator's gradient rule."""

@@ -1,0 +1,78 @@
+"""Write a run's result, and gather its report."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from onnx_musco.commands.output import staged
+from onnx_musco.commands.setup import Setup
+from onnx_musco.graph.costs import count_parameters
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.loop.measure import Meter
+from onnx_musco.loop.musco import Outcome
+from onnx_musco.report.build import final_timing, layer_reports, version
+from onnx_musco.report.model import FORMAT_VERSION, Report, Totals
+from onnx_musco.runtime.machine import describe_machine
+
+
+@dataclass(frozen=True)
+class RunNotes:
+    """What the report tells beside the measurements. `reasons` is by layer."""
+
+    command: str
+    started: float
+    batch: int
+    stop: str
+    reasons: Mapping[str, str]
+    warnings: list[str]
+
+
+def deliver(
+    model: LoadedModel,
+    setup: Setup,
+    meter: Meter,
+    outcome: Outcome,
+    output: Path | None,
+    notes: RunNotes,
+) -> Report:
+    """Without a network in the outcome, nothing is written, and the report is of the original."""
+    reference, deployment, network = setup.reference, setup.deployment, outcome.network
+    layers = layer_reports(
+        reference, network or reference.network, deployment, outcome.errors, notes.reasons
+    )
+    after, device = None, deployment.device
+    if network and outcome.kept:
+        finished = meter.finished(network)
+        with staged(finished, model, reference.data.sample(0), output) as files:
+            gain, latency = final_timing(
+                deployment, files[-1], None if finished is network else network
+            )
+            size = sum(file.stat().st_size for file in files)
+        counts = count_parameters(network), size, meter.macs(network)
+        after = Totals(*counts, latency / gain.value, outcome.kept.score)
+    else:
+        gain, latency = final_timing(deployment, None, None)
+    counts = meter.original_parameters, model.source.size, meter.original_macs
+    before = Totals(*counts, latency, setup.scorer.original)
+    return Report(
+        format_version=FORMAT_VERSION,
+        version=version(),
+        command=notes.command,
+        model=model.label,
+        output=str(output) if output and after else None,
+        changed=after is not None,
+        goal_met=after is not None,
+        stop=notes.stop,
+        fitted_on=setup.data.description,
+        scored_on=setup.scored_on,
+        deployment={"provider": device.label, "threads": device.threads, "batch": notes.batch},
+        machine=describe_machine(device),
+        before=before,
+        after=after or before,
+        speedup=gain,
+        layers=layers,
+        steps=list(outcome.steps),
+        warnings=notes.warnings,
+        seconds=time.perf_counter() - notes.started,
+    )

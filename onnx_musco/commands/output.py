@@ -1,0 +1,70 @@
+"""Write a model, check it, and only then put it in its place."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import onnx
+
+from onnx_musco.arrays import Feed, as_array
+from onnx_musco.errors import InputError, MuscoError, first_line
+from onnx_musco.files import require_writable, same_file
+from onnx_musco.graph.network import Network, external_data_path
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.session import Session
+
+_INVALID = (onnx.checker.ValidationError, onnx.shape_inference.InferenceError)
+
+
+def require_free(model: Path | None, others: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """The files to be written must be writable, and none of them an input or another of them."""
+    taken = list(inputs)
+    for path in (*((model, external_data_path(model)) if model else ()), *others):
+        require_writable(path)
+        if clash := next((other for other in taken if same_file(path, other)), None):
+            raise InputError(
+                f"writing {path} would overwrite {clash}, which this run needs; choose another path"
+            )
+        taken.append(path)
+
+
+@contextmanager
+def staged(
+    network: Network, original: LoadedModel, feed: Feed, output: Path | None
+) -> Iterator[list[Path]]:
+    """Yields the checked files, the model last. They move to `output` if all goes well."""
+    with tempfile.TemporaryDirectory(prefix=".onnx-musco-", dir=output and output.parent) as folder:
+        path = Path(folder, output.name if output else "model.onnx")
+        files = network.write(path, external=len(original.files) > 1)
+        _check(path, original, feed)
+        yield files
+        for file in files if output else ():
+            file.replace(Path(folder).with_name(file.name))
+
+
+def _check(path: Path, original: LoadedModel, feed: Feed) -> None:
+    try:
+        onnx.checker.check_model(path)
+    except _INVALID as error:
+        if _passes_checker(original):
+            raise MuscoError(
+                f"the result is not valid ONNX, so it was not written: {first_line(error)}"
+            ) from error
+    wanted, got = original.session.run(feed), Session(path, Device()).run(feed)
+    for name, value in wanted.items():
+        before, after = as_array(value), as_array(got[name])
+        if before.dtype.kind == "f" and np.isfinite(before).all() and not np.isfinite(after).all():
+            raise MuscoError(f"output {name!r} of the result is not finite, so it was not written")
+
+
+def _passes_checker(original: LoadedModel) -> bool:
+    """Many exported models run well and fail it, for faults that a drop-in file must keep."""
+    given = original.as_given
+    try:
+        onnx.checker.check_model(given if isinstance(given, Path) else given.to_proto())
+    except _INVALID:
+        return False
+    return True

@@ -1,0 +1,117 @@
+"""The parts that `compress` and `finetune` both need, built and checked before the long work."""
+
+import hashlib
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.commands.invocation import Arguments
+from onnx_musco.data.dataset import Dataset
+from onnx_musco.data.sources import DataLike
+from onnx_musco.errors import InputError
+from onnx_musco.events import warn
+from onnx_musco.files import same_file
+from onnx_musco.graph.network import Network
+from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import TrainingOptions
+from onnx_musco.inputs.reference import Reference
+from onnx_musco.inputs.samples import deployment_feed, open_samples, split_held_out
+from onnx_musco.runtime.deployment import Deployment
+from onnx_musco.runtime.probe import probe
+from onnx_musco.tasks.recognize import recognize
+from onnx_musco.tasks.scorer import Scorer
+from onnx_musco.train.tuner import require_backend
+
+_STAND_INS = {
+    "generated": "only generated images, which flatter any score taken on them",
+    "noise": "and they are not images, so only weights are fitted, "
+    "and any score on random noise says little",
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`data` is all of `--data`, and `scored` the samples that the scorer reads."""
+
+    reference: Reference
+    deployment: Deployment
+    scorer: Scorer
+    data: Dataset
+    scored: Dataset
+    scored_on: str
+
+
+def set_up(model: LoadedModel, given: Arguments, options: TrainingOptions, scratch: Path) -> Setup:
+    require_backend(options)
+    data, scored = open_samples(model, given.data, options, scratch), None
+    if given.val_data is not None and _same(given.data, given.val_data):
+        warn("--val-data is the same as --data, so only a held-out part of it is scored")
+    elif given.val_data is not None:
+        scored = open_samples(model, given.val_data, options, scratch)
+    if options.label_weight and data.labels is None:
+        raise InputError("--label-weight needs a classifier and labels in --data; drop it")
+    fitted, held_out = split_held_out(data.shuffled(options.seed))
+    scored_on = scored.description if scored else f"{len(held_out)} held out of {data.description}"
+    scored, device, sample = scored or held_out, options.device(), fitted.sample(0)
+    deployment = Deployment(model.as_given, device, deployment_feed(model, fitted, options.batch))
+    labelled = data.labels is not None or scored.labels is not None
+    task = recognize(model.network, model.session.run(sample), labelled)
+    network = model.simplified(data)
+    reference = Reference(
+        network, probe(network, sample), task, fitted, held_out, device.for_work(), options.seed
+    )
+    scorer = Scorer(model.source.network, model.session, task, scored, given.metric)
+    return Setup(reference, deployment, scorer, data, scored, scored_on)
+
+
+def give_warnings(model: LoadedModel, setup: Setup) -> None:
+    """What the user should know before the long work, once nothing more can be refused."""
+    network, kind = setup.reference.network, setup.data.kind
+    if kind in _STAND_INS:
+        warn(f"no real inputs were fitted on, {_STAND_INS[kind]}; --data does much better")
+    if len(network.inputs) < len(model.source.network.inputs):
+        warn(
+            "weights that were listed as inputs become constants; that alone gives "
+            f"{setup.deployment.speedup(network):.2f}× the speed, "
+            "which is part of the speed-up reported"
+        )
+    setup.scorer.original  # noqa: B018 - scoring it raises any doubts about the labels
+
+
+def open_checkpoint(
+    networks: list[Network], setup: Setup, given: Arguments, options: TrainingOptions
+) -> Checkpoint:
+    if options.workdir is None:
+        return Checkpoint()
+    identity: dict[str, Any] = {
+        "model": list(map(_digest, networks)),
+        "data": [
+            d.fingerprint() if d.kind == "real" else d.kind for d in (setup.data, setup.scored)
+        ],
+        "metric": given.metric is not None,
+    }
+    settings = asdict(options)
+    if isinstance(plan := settings.get("plan"), str | Path):
+        settings["plan"] = hashlib.sha256(Path(plan).read_bytes()).hexdigest()
+    identity |= {key: value for key, value in settings.items() if key not in ("workdir", "resume")}
+    return Checkpoint.open(Path(options.workdir), identity, options.resume)
+
+
+def _same(first: DataLike, second: DataLike) -> bool:
+    paths = [Path(data) for data in (first, second) if isinstance(data, str | os.PathLike)]
+    return same_file(*paths) if len(paths) == 2 else first is second
+
+
+def _digest(network: Network) -> str:
+    digest = hashlib.sha256()
+    parts: list[Any] = [*network.inputs, *network.nodes, *network.outputs]
+    for part in parts:
+        digest.update(part.SerializeToString(deterministic=True))
+    for name in sorted(network.weights):
+        weight = network.weights[name]
+        digest.update(
+            repr(weight.tolist()).encode() if weight.dtype.hasobject else weight.tobytes()
+        )
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""The model, the samples and the options, checked and ready."""

@@ -1,0 +1,97 @@
+"""A model that has been read, simplified and shown to run on its data."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from onnx_musco.arrays import as_array
+from onnx_musco.data.dataset import Dataset
+from onnx_musco.data.spec import InputSpec, input_specs
+from onnx_musco.errors import InputError
+from onnx_musco.graph.load import ModelLike, Source, load
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.normalize import normalize, split_gemm_addends
+from onnx_musco.graph.records import read_records
+from onnx_musco.graph.simplify import simplify
+from onnx_musco.inputs.options import InputOptions
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.session import Model, RuntimeFailure, Session
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedModel:
+    source: Source
+    network: Network
+    specs: list[InputSpec]
+    session: Session
+
+    @staticmethod
+    def open(model: ModelLike, options: InputOptions) -> "LoadedModel":
+        source = load(model)
+        network = normalize(source.network)
+        specs = input_specs(network, options.input_shape)
+        try:
+            session = Session(network, options.device().for_work())
+        except RuntimeFailure as error:
+            raise InputError(
+                f"ONNX Runtime cannot load {source.label} ({error}); "
+                "export it again, or upgrade onnxruntime"
+            ) from error
+        return LoadedModel(source, network, specs, session)
+
+    @property
+    def label(self) -> str:
+        return self.source.label
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.source.files
+
+    @property
+    def as_given(self) -> Model:
+        return self.files[0] if self.files else self.source.network
+
+    def simplified(self, data: Dataset) -> Network:
+        """Chains are left as they were written, so that they are found again."""
+        simple = None if read_records(self.network) else simplify(self.network)
+        if simple is None or not self._agrees(simple, data):
+            simple = self.network
+        return split_gemm_addends(simple).pruned()
+
+    def require_alike(self, other: "LoadedModel") -> None:
+        for side, mine, theirs in (
+            ("inputs", [spec.name for spec in self.specs], [spec.name for spec in other.specs]),
+            ("outputs", self.network.output_names, other.network.output_names),
+        ):
+            if set(mine) != set(theirs):
+                raise InputError(
+                    f"{other.label} has the {side} {theirs}, but {self.label} has "
+                    f"{mine}; give a model and its own original"
+                )
+
+    def _agrees(self, other: Network, data: Dataset) -> bool:
+        try:
+            session = Session(other, Device())
+            for batch in data[:3].batches(2):
+                wanted, got = self.session.run(batch.feed), session.run(batch.feed)
+                if not all(
+                    nearly_equal(as_array(wanted[name]), as_array(got[name])) for name in wanted
+                ):
+                    logger.info("not simplified: the outputs changed")
+                    return False
+        except (RuntimeFailure, KeyError) as error:
+            logger.info("not simplified: %s", error)
+            return False
+        return True
+
+
+def nearly_equal(wanted: np.ndarray, got: np.ndarray) -> bool:
+    if wanted.shape != got.shape or wanted.dtype.kind != "f":
+        return np.array_equal(wanted, got)
+    tolerance = 1e-2 if wanted.dtype == np.float16 else 1e-4
+    scale = float(np.abs(wanted[np.isfinite(wanted)]).max(initial=0))
+    return bool(np.allclose(got, wanted, rtol=0, atol=tolerance * scale, equal_nan=True))

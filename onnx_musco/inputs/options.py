@@ -1,0 +1,182 @@
+"""The settings of a run, checked before any work starts."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from onnx_musco.arrays import Shape
+from onnx_musco.data.pixels import Preprocessing
+from onnx_musco.errors import InputError
+from onnx_musco.factorize.methods import DECOMPOSITIONS
+from onnx_musco.runtime.providers import Device
+
+MEASURES = ("macs", "params", "latency")
+
+_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600}
+Self = TypeVar("Self", bound="InputOptions")
+
+
+def _option(
+    panel: str | None,
+    help: str,
+    default: Any = None,
+    among: Sequence[str] = (),
+    least: int | None = None,
+) -> Any:
+    """The one declaration of an option, for the API and the command line alike.
+
+    Its value must be `among` those names, or a whole number from `least`.
+    """
+    metadata = {"panel": panel, "help": help, "among": among, "least": least}
+    if default == {}:
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+_data, _goal, _ranks, _training, _timing = (
+    partial(_option, panel) for panel in ("Data", "Goal", "Ranks", "Fine-tuning", "Deployment")
+)
+
+
+@dataclass(frozen=True)
+class Target:
+    measure: str
+    cut: float
+
+    def __str__(self) -> str:
+        return f"{self.measure}={self.cut:g}"
+
+    @staticmethod
+    def parse(text: str) -> "Target":
+        found = re.fullmatch(r"\s*(\w+)\s*=\s*(\d+\.?\d*|\.\d+)[x×]?\s*", str(text))
+        if not found or found[1] not in MEASURES:
+            raise InputError(
+                f"--target {text} is not understood; write macs=2, params=4 or latency=2"
+            )
+        if float(found[2]) <= 1:
+            raise InputError(f"--target {text} must be above 1: {found[1]}=2 asks for half")
+        return Target(found[1], float(found[2]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputOptions:
+    """What every command needs to feed and run a model."""
+
+    preprocess: str | None = _data("imagenet (default), unit, signed or raw.")
+    mean: Sequence[float] | None = _data("Subtracted from pixels: 0.5, or 0.485,0.456,0.406.")
+    std: Sequence[float] | None = _data("What pixels are then divided by.")
+    resize: str = _data("crop (default), letterbox or stretch.", "crop")
+    bgr: bool = _data("Feed the channels as blue, green, red.", False)
+    input_shape: Mapping[str, Shape] = _data("NAME=1x3x224x224, for dynamic axes. Repeatable.", {})
+    provider: str = _timing("cpu (default), cuda, tensorrt, openvino, ...", "cpu")
+    threads: int | None = _timing("Threads when timing. Default: every core.", least=1)
+    batch: int = _timing("Batch size when timing. Default: 1.", 1, least=1)
+    seed: int = _option(None, "For all that is random. Default: 0.", 0, least=0)
+
+    @classmethod
+    def of(cls: type[Self], given: Mapping[str, Any]) -> Self:
+        """None stands for the default."""
+        known = [option.name for option in fields(cls)]
+        if unknown := sorted(given.keys() - set(known)):
+            raise InputError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            name, value = flag(option.name), getattr(self, option.name)
+            among, least = option.metadata["among"], option.metadata["least"]
+            if among and value not in (None, *among):
+                raise InputError(f"unknown {name} {value!r}; choose from {', '.join(among)}")
+            if None not in (least, value) and not (hasattr(value, "__index__") and value >= least):
+                raise InputError(f"{name} must be a whole number from {least}, not {value}")
+        self.preprocessing()
+        self.device()
+
+    def preprocessing(self) -> Preprocessing:
+        return Preprocessing(self.preprocess, self.mean, self.std, self.resize, self.bgr)
+
+    def device(self) -> Device:
+        return Device.named(self.provider, self.threads)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions(InputOptions):
+    epochs: int | None = _training(
+        "Passes over the data a step; 0 for none. Default: up to 3.", least=0
+    )
+    train_time: str | float | None = _training("Time for all fine-tuning: 90s, 10m, 1h30m.")
+    label_weight: float = _training("Add this much cross-entropy on --data's labels.", 0.0)
+    backend: str = _training("ort (default) or ort-training.", "ort")
+    workdir: Path | str | None = _training("A folder for checkpoints.")
+    resume: bool = _training("Go on from the checkpoint in --workdir.", False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.train_seconds()
+        if not 0 <= self.label_weight < math.inf:
+            raise InputError(f"--label-weight must be 0 or more, not {self.label_weight}")
+        if self.resume and self.workdir is None:
+            raise InputError("--resume needs the --workdir of the run to go on with")
+
+    def train_seconds(self) -> float | None:
+        if self.train_time is None:
+            return None
+        text, part = str(self.train_time).replace(" ", ""), r"(\d+(?:\.\d+)?)([smh]|$)"
+        if not re.fullmatch(f"(?:{part})+", text):
+            raise InputError(f"--train-time {text} is not understood; write 90s, 10m or 1h30m")
+        return sum(float(amount) * _SECONDS[unit] for amount, unit in re.findall(part, text))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(TrainingOptions):
+    target: str | None = _goal("macs=2, params=4 or latency=2, for the whole model.")
+    max_drop: float | None = _goal("The most points of score that may be lost.")
+    ranks: str | None = _ranks("auto (default), evbmf or fixed.", among=("auto", "evbmf", "fixed"))
+    weaken: float | None = _ranks("How far a step goes to the EVBMF rank. Default: 0.7.")
+    rate: float | None = _ranks("Each layer's cut a step, for fixed. Default: 1.4.")
+    method: str = _ranks(
+        f"auto (default), {', '.join(DECOMPOSITIONS)}.", "auto", ("auto", *DECOMPOSITIONS)
+    )
+    fit: str = _ranks(
+        "data (default) matches outputs; weights is the paper's.", "data", ("data", "weights")
+    )
+    steps: int | None = _ranks("Rounds of factorizing and fine-tuning.", least=1)
+    layer_groups: int = _ranks("Take the layers in this many parts a step.", 1, least=1)
+    align: int = _ranks("Ranks are multiples of this. Default: 16.", 16, least=1)
+    include: Sequence[str] | str = _ranks("Only layers that match. Repeatable.", ())
+    exclude: Sequence[str] | str = _ranks("No layers that match. Repeatable.", ())
+    plan: Path | str | Mapping[str, Any] | None = _ranks(
+        "Methods and ranks from a plan or a JSON report."
+    )
+    quantize: str | None = _goal("int8: quantize the result as well.", among=("int8",))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_drop is not None and not 0 <= self.max_drop < math.inf:
+            raise InputError(f"--max-drop must be 0 or more points, not {self.max_drop}")
+        if self.rate is not None and not 1 < self.rate < math.inf:
+            raise InputError(f"--rate must be above 1, not {self.rate}: 2 halves each layer")
+        if self.weaken is not None and not 0 < self.weaken <= 1:
+            raise InputError(f"--weaken must be above 0 and at most 1, not {self.weaken}")
+        for name, rule in (("rate", "fixed"), ("weaken", "evbmf")):
+            if getattr(self, name) is not None and self.rank_rule() != rule:
+                raise InputError(f"--{name} belongs to --ranks {rule}; drop one of them")
+        if (self.goal() or self.rank_rule() != "auto") and self.plan is not None:
+            raise InputError("--plan gives the ranks itself; drop --target and --ranks")
+
+    def goal(self) -> Target | None:
+        return None if self.target is None else Target.parse(self.target)
+
+    def rank_rule(self) -> str:
+        implied = (
+            "fixed" if self.rate is not None else "evbmf" if self.weaken is not None else "auto"
+        )
+        return self.ranks or implied
+
+
+def flag(option: str) -> str:
+    return "--" + option.replace("_", "-")

@@ -1,0 +1,44 @@
+"""The original model and the samples on which a compressed one should imitate it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from onnx_musco.data.dataset import Dataset
+from onnx_musco.graph.costs import Tensors
+from onnx_musco.graph.network import Network
+from onnx_musco.runtime.providers import Device
+from onnx_musco.tasks.task import Task
+
+_BATCH_BYTES = 2**28
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """`tensors` are those of one sample. `held_out` is never fitted on. `device` does the work."""
+
+    network: Network
+    tensors: Tensors
+    task: Task
+    data: Dataset
+    held_out: Dataset
+    device: Device
+    seed: int
+
+    @property
+    def sample_kind(self) -> str:
+        return self.data.kind
+
+    @cached_property
+    def _activation_bytes(self) -> list[int]:
+        computed = (self.tensors[name] for name in self.network.producers if name in self.tensors)
+        return [4 * tensor.size for tensor in computed] or [1]
+
+    def batch_size(self) -> int:
+        """For running forward, where only a few tensors are alive at a time."""
+        return int(np.clip(_BATCH_BYTES / 8 / (max(self._activation_bytes) + 1), 1, 256))
+
+    def training_batch_size(self, wanted: int) -> int:
+        """For running backward, where all of them are."""
+        return int(np.clip(4 * _BATCH_BYTES / (sum(self._activation_bytes) + 1), 1, wanted))

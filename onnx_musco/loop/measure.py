@@ -1,0 +1,70 @@
+"""Measure a model that the loop made against the original."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
+
+from onnx_musco.checkpoint import Checkpoint, Saved
+from onnx_musco.graph.costs import count_macs, count_parameters
+from onnx_musco.graph.network import Network
+from onnx_musco.inputs.reference import Reference
+from onnx_musco.runtime.deployment import Deployment
+from onnx_musco.runtime.probe import probe
+from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.scorer import Scorer
+from onnx_musco.tasks.task import Score
+from onnx_musco.train.tuner import Training
+
+
+@dataclass(frozen=True)
+class Step:
+    """A model that the run made and measured, whether it was kept or not."""
+
+    macs_cut: float
+    params_cut: float
+    speedup: float
+    score: Score
+    training: list[Training]
+
+    def cut(self, measure: str) -> float:
+        return {"macs": self.macs_cut, "params": self.params_cut, "latency": self.speedup}[measure]
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> "Step":
+        intervals = {key: Interval(**stored["score"][key]) for key in ("value", "drop")}
+        score = Score(**{**stored["score"], **intervals})
+        return Step(
+            **{**stored, "score": score, "training": [Training(**t) for t in stored["training"]]}
+        )
+
+
+class Meter:
+    def __init__(
+        self,
+        reference: Reference,
+        deployment: Deployment,
+        scorer: Scorer,
+        finish: Callable[[Network], Network] = lambda network: network,
+    ) -> None:
+        """`finish` makes a network into what would be written, as quantizing does."""
+        self._deployment, self._scorer = deployment, scorer
+        self._sample, self.finished = reference.data.sample(0), lru_cache(1)(finish)
+        self.original_macs = count_macs(reference.network, reference.tensors)
+        self.original_parameters = count_parameters(reference.network)
+
+    def macs(self, network: Network) -> int:
+        return count_macs(network, probe(network, self._sample))
+
+    def measure(self, network: Network, rounds: Sequence[Training], checkpoint: Checkpoint) -> Step:
+        saved = checkpoint.recall("measured", lambda: Saved(asdict(self._step(network, rounds))))
+        return Step.from_dict(saved.facts)
+
+    def _step(self, network: Network, rounds: Sequence[Training]) -> Step:
+        return Step(
+            macs_cut=self.original_macs / max(self.macs(network), 1),
+            params_cut=self.original_parameters / max(count_parameters(network), 1),
+            speedup=self._deployment.speedup(self.finished(network)),
+            score=self._scorer.score(self.finished(network)),
+            training=list(rounds),
+        )

@@ -1,0 +1,1 @@
+"""The ways to make a part of the graph cheaper."""

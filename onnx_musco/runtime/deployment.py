@@ -1,0 +1,27 @@
+"""The setting in which the user will run the model."""
+
+from onnx_musco.arrays import Array, Feed
+from onnx_musco.errors import InputError
+from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.session import Model, RuntimeFailure
+from onnx_musco.runtime.timing import interleave, repeater, speedup
+
+
+class Deployment:
+    def __init__(self, given: Model, device: Device, feed: Feed) -> None:
+        """`given` is the model as the user has it, which is what a speed-up is over."""
+        self.device, self.feed = device, feed
+        try:
+            self._given = repeater(given, device, feed)
+        except RuntimeFailure as error:
+            raise InputError(
+                f"provider {device.label} cannot run the model ({error}); use another"
+            ) from error
+
+    def times(self, *models: Model, seconds: float, task: str | None = None) -> Array:
+        """Those of the given model, then of each of `models`: (models, rounds, runs)."""
+        others = (repeater(model, self.device, self.feed) for model in models)
+        return interleave([self._given, *others], seconds, task)
+
+    def speedup(self, model: Model, seconds: float = 1.5) -> float:
+        return speedup(*self.times(model, seconds=seconds)).value
