@@ -53,20 +53,23 @@ def require_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another path") from error
 
 
+def text_encoding(start: bytes) -> str:
+    """By the byte-order mark, else UTF-16 if there are NULs, else UTF-8."""
+    encoding = "utf-8-sig"
+    if b"\0" in start[:2]:
+        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return next((name for mark, name in _MARKS if start.startswith(mark)), encoding)
+
+
 def read_text(path: Path) -> str:
-    """Decode by the byte-order mark, else as UTF-16 if there are NULs, else as UTF-8."""
     try:
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(f"{path} is above the limit of {MAX_TEXT_BYTES >> 20} MB for text")
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
-    encoding = "utf-8-sig"
-    if b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     try:
-        return raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        return raw.decode(text_encoding(raw)).lstrip("\ufeff").rstrip("\x1a")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}, is not Unicode text; save it as UTF-8") from error

@@ -37,7 +37,8 @@ Reports = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Data = Annotated[
-    Path | None, in_panel("Data", "Samples: an image folder, .npy, .npz, or a folder of those.")
+    Path | None,
+    in_panel("Data", "Samples: an image folder, a data.yaml, a file of texts, or arrays."),
 ]
 ValData = Annotated[Path | None, in_panel("Data", "Samples to score on. Labels are optional.")]
 

@@ -59,15 +59,16 @@ def bench(
             times = interleave(
                 repeaters, seconds, f"Timing: threads {device.threads}, batch {setting.batch}"
             )
+            sizes = [max(setting.batch, each.source.batch) for each in samples]
             rows = [
-                _figures(model, each, times[0], setting.batch)
+                _figures(model, each, times[0], size)
                 | (_by_layer(model, device, feed) if layers else {})
-                for model, each, feed in zip(loaded, times, own)
+                for model, each, feed, size in zip(loaded, times, own, sizes)
             ]
             runs.append(
                 {
                     "threads": device.threads,
-                    "batch": setting.batch,
+                    "batch": sizes[0],
                     "rounds": times.shape[1],
                     "models": rows,
                 }

@@ -38,6 +38,7 @@ def deliver(
 ) -> Report:
     """Without a network in the outcome, nothing is written, and the report is of the original."""
     reference, deployment, network = setup.reference, setup.deployment, outcome.network
+    batch = reference.data.source.batch
     layers = layer_reports(
         reference, network or reference.network, deployment, outcome.errors, notes.reasons
     )
@@ -49,11 +50,11 @@ def deliver(
                 deployment, files[-1], None if finished is network else network
             )
             size = sum(file.stat().st_size for file in files)
-        counts = count_parameters(network), size, meter.macs(network)
+        counts = count_parameters(network), size, meter.macs(network) // batch
         after = Totals(*counts, latency / gain.value, outcome.kept.score)
     else:
         gain, latency = final_timing(deployment, None, None)
-    counts = meter.original_parameters, model.source.size, meter.original_macs
+    counts = meter.original_parameters, model.source.size, meter.original_macs // batch
     before = Totals(*counts, latency, setup.scorer.original)
     return Report(
         format_version=FORMAT_VERSION,
@@ -66,7 +67,11 @@ def deliver(
         stop=notes.stop,
         fitted_on=setup.data.description,
         scored_on=setup.scored_on,
-        deployment={"provider": device.label, "threads": device.threads, "batch": notes.batch},
+        deployment={
+            "provider": device.label,
+            "threads": device.threads,
+            "batch": max(notes.batch, batch),
+        },
         machine=describe_machine(device),
         before=before,
         after=after or before,

@@ -31,7 +31,7 @@ def evaluate(
         first, *others = loaded = open_all(models, settings := InputOptions.of(options))
         for other in others:
             first.require_alike(other)
-        data = open_samples(first, val_data, settings, scratch)
+        data = open_samples(first, val_data, settings, scratch, split="val")
         task = recognize(first.network, first.session.run(data.sample(0)), data.labels is not None)
         scorer = Scorer(first.source.network, first.session, task, data, metric)
         try:

@@ -60,13 +60,14 @@ def inspect(
             facts = _facts(each, network, tensors, estimate=each in choices)
             seconds = spent.layers.get(each.name)
             facts["macs_share"] = facts["macs"] / (costs.total or 1)
+            facts["macs"] //= samples.source.batch
             facts["time_share"] = seconds and seconds / (spent.total or 1)
             layers.append(facts | {"reason": reasons.get(each.name)})
     return {
         "model": loaded.label,
         "inputs": {name: list(array.shape) for name, array in feed.items()},
         "parameters": count_parameters(network),
-        "macs": costs.total,
+        "macs": costs.total // samples.source.batch,
         "latency_ms": 1e3 * float(np.median(times[0])),
         "best_macs_cut": costs.cut(plan) if plan else 1.0,
         "best_speedup": max(speedup(*times).value, 1.0) if plan else 1.0,

@@ -1,7 +1,6 @@
 """The parts that `compress` and `finetune` both need, built and checked before the long work."""
 
 import hashlib
-import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,9 @@ from typing import Any
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.data.dataset import Dataset
-from onnx_musco.data.sources import DataLike
+from onnx_musco.data.sources import same_data
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
-from onnx_musco.files import same_file
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import TrainingOptions
@@ -46,14 +44,18 @@ class Setup:
 def set_up(model: LoadedModel, given: Arguments, options: TrainingOptions, scratch: Path) -> Setup:
     require_backend(options)
     data, scored = open_samples(model, given.data, options, scratch), None
-    if given.val_data is not None and _same(given.data, given.val_data):
+    if given.val_data is not None and same_data(given.data, given.val_data):
         warn("--val-data is the same as --data, so only a held-out part of it is scored")
     elif given.val_data is not None:
-        scored = open_samples(model, given.val_data, options, scratch)
+        scored = open_samples(model, given.val_data, options, scratch, split="val")
     if options.label_weight and data.labels is None:
         raise InputError("--label-weight needs a classifier and labels in --data; drop it")
     fitted, held_out = split_held_out(data.shuffled(options.seed))
-    scored_on = scored.description if scored else f"{len(held_out)} held out of {data.description}"
+    scored_on = (
+        scored.description
+        if scored
+        else f"{held_out.row_count() // held_out.unit} held out of {data.description}"
+    )
     scored, device, sample = scored or held_out, options.device(), fitted.sample(0)
     deployment = Deployment(model.as_given, device, deployment_feed(model, fitted, options.batch))
     labelled = data.labels is not None or scored.labels is not None
@@ -92,16 +94,12 @@ def open_checkpoint(
         ],
         "metric": given.metric is not None,
     }
-    settings = asdict(options)
+    # The data's fingerprint covers what the model states; older checkpoints have "crop" here.
+    settings = asdict(options) | {"resize": options.resize or "crop"}
     if isinstance(plan := settings.get("plan"), str | Path):
         settings["plan"] = hashlib.sha256(Path(plan).read_bytes()).hexdigest()
     identity |= {key: value for key, value in settings.items() if key not in ("workdir", "resume")}
     return Checkpoint.open(Path(options.workdir), identity, options.resume)
-
-
-def _same(first: DataLike, second: DataLike) -> bool:
-    paths = [Path(data) for data in (first, second) if isinstance(data, str | os.PathLike)]
-    return same_file(*paths) if len(paths) == 2 else first is second
 
 
 def _digest(network: Network) -> str:

@@ -8,8 +8,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
+from PIL import Image
 
 from onnx_musco.arrays import Array, Feed, Shape
+from onnx_musco.data.truth import FILLER, Truth
 
 NO_LABEL = -1
 _BATCHES_AHEAD = 2
@@ -17,9 +19,11 @@ Shapes = tuple[Shape, ...]
 
 
 class Samples(ABC):
-    """A sample is one whole feed, as small as the model allows."""
+    """A sample is one whole feed, as small as the model allows: `batch` rows."""
 
     augments = False
+    batch = 1
+    holds_infinity = False
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -32,19 +36,60 @@ class Samples(ABC):
         """Those of the sample's arrays, without reading them."""
         return ()
 
+    def filled(self, index: int) -> int:
+        """How many of the sample's rows are the user's. The rest fill up a fixed batch."""
+        return self.batch
+
+    def row_numbers(self) -> Array:
+        """(samples, batch): each row's place among the user's rows, or `FILLER`."""
+        real = np.arange(self.batch) < np.array([[self.filled(i)] for i in range(len(self))])
+        return np.where(real, np.cumsum(real).reshape(real.shape) - 1, FILLER)
+
+    def unwrapped(self) -> "Samples":
+        """The source that the rows come from."""
+        return self
+
+    def picture(self, index: int) -> Image.Image | None:
+        """The first row as the model sees it, in RGB, before normalization."""
+        return None
+
+    def text(self, index: int) -> str | None:
+        """The first row as the user wrote it. The texts of a pair are on two lines."""
+        return None
+
+    def tokens(self, index: int) -> list[str] | None:
+        """The first row's tokens, without padding."""
+        return None
+
+    def name(self, index: int) -> str | None:
+        """The name of the first row's file."""
+        return None
+
 
 class Grouped(Samples):
     """Rows put together for a model whose batch size is fixed. The last group wraps around."""
 
     def __init__(self, rows: Samples, size: int) -> None:
-        self._rows, self.size, self.augments = rows, size, rows.augments
+        self._rows, self.batch, self.augments = rows, size, rows.augments
 
     def __len__(self) -> int:
-        return -(-len(self._rows) // self.size)
+        return -(-len(self._rows) // self.batch)
 
     def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
-        members = np.arange(index * self.size, (index + 1) * self.size) % len(self._rows)
+        members = np.arange(index * self.batch, (index + 1) * self.batch) % len(self._rows)
         return stack([self._rows.read(int(member), generator) for member in members])
+
+    def filled(self, index: int) -> int:
+        return min(len(self._rows) - index * self.batch, self.batch)
+
+    def unwrapped(self) -> Samples:
+        return self._rows.unwrapped()
+
+    def picture(self, index: int) -> Image.Image | None:
+        return self._rows.picture(index * self.batch)
+
+    def name(self, index: int) -> str | None:
+        return self._rows.name(index * self.batch)
 
 
 class Rows(Samples):
@@ -65,6 +110,9 @@ class Rows(Samples):
     def shapes(self, index: int) -> Shapes:
         batch, _ = locate(self._starts, index)
         return tuple((1, *shape[1:]) for shape in self._batches.shapes(batch))
+
+    def unwrapped(self) -> Samples:
+        return self._batches
 
 
 def locate(starts: Array, index: int) -> tuple[int, int]:
@@ -92,7 +140,10 @@ class Dataset:
     """`labels`: (samples of the source, rows a sample).
 
     `kind` is real, generated (images) or noise. `class_folders` names the folders that the
-    labels were guessed from, if they were.
+    labels were guessed from, if they were. `truth` has labels of any other kind.
+
+    If the samples are pairs of texts, `apart` has each text as a sample of its own. `unit`
+    consecutive samples belong together, as those two do.
     """
 
     source: Samples
@@ -102,13 +153,14 @@ class Dataset:
     labels: Array | None = None
     class_folders: tuple[str, ...] = ()
     stackable: bool = False
+    truth: Truth | None = None
+    apart: "Dataset | None" = None
+    unit: int = 1
 
     @staticmethod
     def of(source: Samples, description: str, labels: Array | None = None) -> "Dataset":
         if labels is not None:
-            rows = -(-labels.size // len(source))
-            if isinstance(source, Grouped):
-                rows = source.size
+            rows = max(-(-labels.size // len(source)), source.batch)
             missing = len(source) * rows - labels.size
             labels = np.pad(labels.ravel(), (0, missing), constant_values=NO_LABEL)
             labels = labels.reshape(len(source), rows)
@@ -120,6 +172,10 @@ class Dataset:
     def __getitem__(self, part: slice) -> "Dataset":
         return replace(self, indices=self.indices[part])
 
+    def row_count(self) -> int:
+        """Samples as the user counts them, which a fixed batch size puts together."""
+        return sum(map(self.source.filled, self.indices.tolist()))
+
     def sample(self, position: int) -> Feed:
         return self.source.read(self.indices[position % len(self)])
 
@@ -127,7 +183,9 @@ class Dataset:
         return len({self.source.shapes(index) for index in self.indices}) == 1
 
     def shuffled(self, *seed: int) -> "Dataset":
-        return replace(self, indices=np.random.default_rng(seed).permutation(self.indices))
+        units = np.random.default_rng(seed).permutation(-(-len(self) // self.unit))
+        positions = (self.unit * units[:, None] + np.arange(self.unit)).ravel()
+        return replace(self, indices=self.indices[positions[positions < len(self)]])
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(b"" if self.labels is None else self.labels.tobytes())

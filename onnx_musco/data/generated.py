@@ -8,8 +8,11 @@ import scipy.fft
 from PIL import Image, ImageDraw, ImageFilter
 
 from onnx_musco.arrays import Array, Feed
+from onnx_musco.data.conventions import stated_convention
 from onnx_musco.data.dataset import Dataset, Samples
-from onnx_musco.data.pixels import Preprocessing, Recipe, channel_axis, image_samples
+from onnx_musco.data.images import ImageRows
+from onnx_musco.data.model_notes import ModelNotes
+from onnx_musco.data.pixels import Preprocessing, Recipe, channel_axis
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.errors import InputError
 
@@ -20,15 +23,25 @@ _CANVAS = 256
 
 
 def generated_dataset(
-    specs: Sequence[InputSpec], preprocessing: Preprocessing, seed: int
+    specs: Sequence[InputSpec], preprocessing: Preprocessing, seed: int, notes: ModelNotes
 ) -> Dataset:
     if channel_axis(specs) is None:
-        return replace(Dataset.of(_Noise(specs, seed), "random noise"), kind="noise")
-    recipe = Recipe(specs, preprocessing)
-    source = image_samples(
-        _IMAGES, lambda index: dead_leaves(np.random.default_rng([seed, index])), recipe
-    )
+        return replace(Dataset.of(Noise(specs, seed, notes.batch), "random noise"), kind="noise")
+    recipe = Recipe(specs, preprocessing, stated_convention(notes))
+    source = _Leaves(recipe, seed).batched()
     return replace(Dataset.of(source, f"generated images ({recipe})"), kind="generated")
+
+
+class _Leaves(ImageRows):
+    def __init__(self, recipe: Recipe, seed: int) -> None:
+        super().__init__(recipe)
+        self._seed = seed
+
+    def __len__(self) -> int:
+        return _IMAGES
+
+    def load(self, index: int) -> Image.Image:
+        return dead_leaves(np.random.default_rng([self._seed, index]))
 
 
 def dead_leaves(generator: np.random.Generator) -> Image.Image:
@@ -76,9 +89,9 @@ def _pink_noise(generator: np.random.Generator, slope: float) -> Array:
     return noise / noise.std()
 
 
-class _Noise(Samples):
-    def __init__(self, specs: Sequence[InputSpec], seed: int) -> None:
-        self._specs, self._seed = specs, seed
+class Noise(Samples):
+    def __init__(self, specs: Sequence[InputSpec], seed: int, batch: int) -> None:
+        self._specs, self._seed, self.batch = specs, seed, batch
 
     def __len__(self) -> int:
         return _NOISE_SAMPLES
@@ -88,7 +101,10 @@ class _Noise(Samples):
         for spec in self._specs:
             if spec.shape is None:
                 raise InputError(f"{spec} declares no shape; give --data or --input-shape")
-            shape = [size or (_DYNAMIC_SIZE if axis else 1) for axis, size in enumerate(spec.shape)]
+            shape = [
+                (_DYNAMIC_SIZE if axis else 1) if size is None else size
+                for axis, size in enumerate(spec.shape)
+            ]
             # 1 is a valid token, token type and mask value alike.
             values = generator.standard_normal(shape) if spec.dtype.kind == "f" else np.ones(shape)
             feed[spec.name] = np.asarray(values, spec.dtype)

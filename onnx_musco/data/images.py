@@ -1,17 +1,21 @@
 """A folder of images."""
 
-import os
+import math
 import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
-from onnx_musco.data.dataset import Dataset
-from onnx_musco.data.labels import folder_labels
-from onnx_musco.data.pixels import Recipe, image_samples
+from onnx_musco.arrays import Feed
+from onnx_musco.data.dataset import Dataset, Grouped, Samples
+from onnx_musco.data.labels.classes import folder_labels
+from onnx_musco.data.labels.matching import sibling_names
+from onnx_musco.data.pixels import Placement, Recipe
 from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
 
@@ -19,22 +23,108 @@ MAX_PIXELS = 170_000_000
 SUFFIXES = {".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif"}
 SUFFIXES |= {".ppm", ".pgm", ".heic"}
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
-_DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError)
+DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError)
+MASK_FOLDERS = ("masks", "mask", "labels", "label", "annotations", "gt", "segmentationclass")
+TARGET_FOLDERS = ("targets", "target", "gt", "hr", "clean", "sharp", "high", "labels")
+# Not these, which are also what a classifier's folders are called.
+_CLASS_WORDS = {"clean", "sharp", "high"}
 _NAMED_AT_MOST = 10
 
 
-def visible_files(folder: Path) -> list[Path]:
-    """All files below, without those that operating systems leave behind."""
-    files, seen = [], set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        repeated = (real := os.path.realpath(parent)) in seen
-        seen.add(real)
-        folders[:] = sorted(f for f in folders if not (repeated or f.startswith((".", "__MACOSX"))))
-        files += [Path(parent, name) for name in names if not (repeated or name.startswith("."))]
-    return sorted(files)
+@dataclass(frozen=True)
+class Header:
+    """`stored` is the width and height before EXIF's `orientation` is applied."""
+
+    path: Path
+    stored: tuple[int, int]
+    orientation: int
+
+    @property
+    def upright(self) -> tuple[int, int]:
+        return self.stored[::-1] if self.orientation in (5, 6, 7, 8) else self.stored
+
+    def is_unturned(self, size: Sequence[float]) -> bool:
+        """Whether labels of that size were drawn by a tool that ignores EXIF."""
+        return _skew(size, self.stored) < _skew(size, self.upright)
+
+    def require_proportions(self, size: Sequence[float], label: Path) -> None:
+        if _skew(size, self.upright) > 0.02 + 2 / min(*size, *self.stored):
+            raise InputError(
+                f"{label} is {size[0]}x{size[1]}, but {self.path} is {self.upright[0]}x"
+                f"{self.upright[1]}; give both the same proportions"
+            )
 
 
-def image_dataset(folder: Path, files: list[Path], recipe: Recipe) -> Dataset:
+def _skew(first: Sequence[float], second: Sequence[float]) -> float:
+    return abs(math.log(first[0]) - math.log(first[1]) - math.log(second[0] / second[1]))
+
+
+def read_header(path: Path) -> Header:
+    with open_image(path) as image:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        # Pillow turns a TIFF's size as it opens the file.
+        turned = image.format == "TIFF" and orientation in (5, 6, 7, 8)
+        return Header(path, image.size[::-1] if turned else image.size, orientation)
+
+
+class ImageRows(Samples):
+    augments = True
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+
+    @abstractmethod
+    def load(self, index: int) -> Image.Image: ...
+
+    def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
+        return self.recipe.feed(self.load(index), generator)
+
+    def picture(self, index: int) -> Image.Image:
+        return self.recipe.resized(self.load(index), None).convert("RGB")
+
+    def batched(self) -> Samples:
+        return Grouped(self, self.recipe.batch) if self.recipe.batch > 1 else self
+
+
+class ImageFiles(ImageRows):
+    """`keypoints` says that the images' labels are known to hold poses."""
+
+    def __init__(self, folder: Path, files: list[Path], recipe: Recipe, keypoints: bool) -> None:
+        super().__init__(recipe)
+        self.folder, self.files, self.keypoints = folder, files, keypoints
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def load(self, index: int) -> Image.Image:
+        return decode(self.files[index], max(self.recipe.size))
+
+    def name(self, index: int) -> str:
+        return self.files[index].relative_to(self.folder).as_posix()
+
+    def placement(self, index: int) -> Placement:
+        return self.recipe.placement(read_header(self.files[index]).upright)
+
+
+def without_label_images(folder: Path, files: list[Path]) -> list[Path]:
+    """Without `masks/` if `images/` is beside it, and the like."""
+    words = {*MASK_FOLDERS, *TARGET_FOLDERS, "segmentationobject"} - _CLASS_WORDS
+    paths = [file.relative_to(folder) for file in files]
+    folders = {parent for path in paths for parent in path.parents[:-1]}
+    label_folders = {
+        (each.parent, name)
+        for each in folders
+        for name in sibling_names(each.name, words)
+        # `face/` and `face_mask/` are two classes.
+        if not name.startswith(each.name.casefold())
+    }
+    dropped = {each for each in folders if (each.parent, each.name.casefold()) in label_folders}
+    return [file for file, path in zip(files, paths) if dropped.isdisjoint(path.parents)]
+
+
+def image_dataset(
+    folder: Path, files: list[Path], recipe: Recipe, keypoints: bool = False
+) -> Dataset:
     labels, classes = folder_labels(folder, files)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -51,7 +141,7 @@ def image_dataset(folder: Path, files: list[Path], recipe: Recipe) -> Dataset:
     if broken:
         warn(f"skipped {len(broken)} of {len(files)} images in {folder} as unreadable: {named}")
     kept = [file for file, good in zip(files, readable) if good]
-    source = image_samples(len(kept), lambda index: decode(kept[index], max(recipe.size)), recipe)
+    source = ImageFiles(folder, kept, recipe, keypoints).batched()
     description = f"{len(kept)} images in {folder} ({recipe})"
     dataset = Dataset.of(source, description, None if labels is None else labels[readable])
     return replace(dataset, class_folders=classes)
@@ -59,7 +149,7 @@ def image_dataset(folder: Path, files: list[Path], recipe: Recipe) -> Dataset:
 
 def decode(path: Path, size: int) -> Image.Image:
     """Upright RGB. A large JPEG is decoded at no more detail than `size` needs."""
-    with _open(path) as file:
+    with open_image(path) as file:
         file.draft("RGB", (2 * size, 2 * size))
         image = ImageOps.exif_transpose(file)
     if image.mode.startswith(("I", "F")):
@@ -72,7 +162,7 @@ def decode(path: Path, size: int) -> Image.Image:
     return image.convert("RGB")
 
 
-def _open(path: Path) -> Image.Image:
+def open_image(path: Path) -> Image.Image:
     Image.init()
     return Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
 
@@ -80,18 +170,18 @@ def _open(path: Path) -> Image.Image:
 def _decodes(path: Path) -> bool:
     try:
         decode(path, 1)
-    except _DECODING_ERRORS:
+    except DECODING_ERRORS:
         return False
     return True
 
 
 def _require_sane_size(path: Path) -> None:
     try:
-        with _open(path) as image:
+        with open_image(path) as image:
             sane = image.width * image.height <= MAX_PIXELS
     except Image.DecompressionBombError:
         sane = False
-    except _DECODING_ERRORS:
+    except DECODING_ERRORS:
         return
     if not sane:
         limit = MAX_PIXELS // 10**6

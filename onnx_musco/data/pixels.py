@@ -1,15 +1,14 @@
 """How an image becomes a model's input."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image
 
-from onnx_musco.arrays import Array, Feed
-from onnx_musco.data.dataset import Grouped, Samples
-from onnx_musco.data.spec import InputSpec
+from onnx_musco.arrays import Array, Feed, Shape
+from onnx_musco.data.spec import InputSpec, require_sample_size, spell
 from onnx_musco.errors import InputError
 
 PRESETS = {
@@ -34,7 +33,7 @@ class Preprocessing:
     preset: str | None = None
     mean: Sequence[float] | None = None
     std: Sequence[float] | None = None
-    resize: str = "crop"
+    resize: str | None = None
     bgr: bool = False
 
     def __post_init__(self) -> None:
@@ -42,7 +41,7 @@ class Preprocessing:
             raise InputError(
                 f"unknown --preprocess {self.preset!r}; choose from {', '.join(PRESETS)}"
             )
-        if self.resize not in RESIZES:
+        if self.resize not in (None, *RESIZES):
             raise InputError(f"unknown --resize {self.resize!r}; choose from {', '.join(RESIZES)}")
         for flag, values in (("--mean", self.mean), ("--std", self.std)):
             if values is not None and not (len(values) in (1, 3) and np.isfinite(values).all()):
@@ -51,10 +50,45 @@ class Preprocessing:
             raise InputError(f"--std must be above 0, not {list(self.std)}")
 
 
+@dataclass(frozen=True)
+class Convention:
+    """The preprocessing where no option says otherwise.
+
+    `mean` and `std` are in RGB order, for pixels from 0 to 1. `size` is the width and height for
+    dynamic axes, and `share` is how much of each side a centre crop keeps.
+    """
+
+    source: str
+    mean: Sequence[float]
+    std: Sequence[float]
+    resize: str = "crop"
+    size: tuple[int, int] | None = None
+    share: float = 1.0
+    resampling: Image.Resampling = Image.Resampling.BILINEAR
+    bgr: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The `region` of a picture fills the `frame` of the input. Both: x1, y1, x2, y2, 0 to 1."""
+
+    region: Array
+    frame: Array
+
+    def to_input(self, points: Array) -> Array:
+        """(..., 2), from fractions of the picture."""
+        (start, end), (first, last) = self.region.reshape(2, 2), self.frame.reshape(2, 2)
+        return first + (points - start) / (end - start) * (last - first)
+
+    def to_picture(self, points: Array) -> Array:
+        return Placement(self.frame, self.region).to_input(points)
+
+
 def channel_axis(specs: Sequence[InputSpec]) -> int | None:
     """1 or 3 if the model takes one batch of images, and otherwise None."""
     shape = specs[0].shape
-    if len(specs) > 1 or shape is None or len(shape) != 4:
+    others = [spec for spec in specs[1:] if not _is_pixel_mask(spec)]
+    if others or shape is None or len(shape) != 4:
         return None
     if specs[0].dtype.kind != "f" and specs[0].dtype != np.uint8:
         return None
@@ -62,99 +96,151 @@ def channel_axis(specs: Sequence[InputSpec]) -> int | None:
     return next((axis for axis, size in candidates if shape[axis] == size), None)
 
 
+def _is_pixel_mask(spec: InputSpec) -> bool:
+    return spec.name == "pixel_mask" and spec.takes((None, None, None))
+
+
 class Recipe:
-    def __init__(self, specs: Sequence[InputSpec], preprocessing: Preprocessing) -> None:
-        axis, self.spec = channel_axis(specs), specs[0]
+    """Each option overrules its part of what the model's makers `stated`."""
+
+    def __init__(
+        self, specs: Sequence[InputSpec], options: Preprocessing, stated: Convention | None = None
+    ) -> None:
+        axis, self.spec, self._masks = channel_axis(specs), specs[0], specs[1:]
         if axis is None or self.spec.shape is None:
             raise InputError(
                 f"the model takes {', '.join(map(str, specs))}, not one batch of images; "
                 "save its inputs as .npy or .npz"
             )
+        floats = self.spec.dtype.kind == "f"
+        self._options, self._stated = options, stated
+        self._base = stated or Convention("ImageNet's defaults", *PRESETS["imagenet"])
+        if not floats:
+            # Such a model scales its pixels itself.
+            source = stated.source if stated else "the defaults"
+            mean, std = PRESETS["raw"]
+            self._base = replace(self._base, source=source, mean=mean, std=std)
+        self._resize, self._bgr = options.resize or self._base.resize, options.bgr or self._base.bgr
         self._channels_last = axis == 3
         self._channels = self.spec.shape[axis] or 3
         height, width = self.spec.shape[1:3] if self._channels_last else self.spec.shape[2:]
-        self.size = (width or DEFAULT_SIZE, height or DEFAULT_SIZE)
+        default = self._base.size or (DEFAULT_SIZE, DEFAULT_SIZE)
+        self.size = (width or default[0], height or default[1])
+        require_sample_size((self._channels, *self.size), self.spec.dtype, self._base.source)
         self.batch = self.spec.shape[0] or 1
-        self._settings = preprocessing
-        self._preset = preprocessing.preset or (
-            "imagenet" if self.spec.dtype.kind == "f" else "raw"
-        )
-        self._mean, self._std = self._normalization()
-        if self.spec.dtype.kind != "f" and (
-            self._mean.any() or np.any(np.abs(self._std - 1) > 1e-6)
-        ):
+        self._mean, self._std = self._normalization(self._channels)
+        if not floats and (self._mean.any() or np.any(np.abs(self._std - 1) > 1e-6)):
             raise InputError(f"{self.spec} takes plain pixels; use --preprocess raw")
 
     def __str__(self) -> str:
-        settings = self._settings
-        scaling = self._preset
-        if settings.mean is not None or settings.std is not None:
-            mean, std = (",".join(f"{v:.4g}" for v in a) for a in (self._mean, self._std))
-            scaling = f"(pixel - {mean}) / {std}"
-        colours = "grey" if self._channels == 1 else "BGR" if settings.bgr else "RGB"
+        colours = "grey" if self._channels == 1 else "BGR" if self._bgr else "RGB"
         layout = "NHWC" if self._channels_last else "NCHW"
-        return f"{settings.resize} to {self.size[1]}x{self.size[0]}, {colours}, {layout}, {scaling}"
+        return (
+            f"{self._resize} to {self.size[1]}x{self.size[0]}, {colours}, {layout}, "
+            f"{self._scaling()}; from {self._sources()}"
+        )
 
-    def apply(self, image: Image.Image, generator: np.random.Generator | None) -> Array:
-        image = image.convert("L" if self._channels == 1 else "RGB")
-        pixels = np.atleast_3d(np.asarray(self._resized(image, generator)))
+    def feed(self, image: Image.Image, generator: np.random.Generator | None) -> Feed:
+        pixels = np.atleast_3d(np.asarray(self.resized(image, generator)))
         if generator and generator.random() < 0.5:
             pixels = pixels[:, ::-1]
-        planes = np.ascontiguousarray(pixels.transpose(2, 0, 1)[:: -1 if self._settings.bgr else 1])
-        values = (planes - self._mean[:, None, None]) / self._std[:, None, None]
-        values = values.transpose(1, 2, 0) if self._channels_last else values
-        return np.ascontiguousarray(values[None], self.spec.dtype)
+        planes = self._scaled(pixels, self._mean, self._std)
+        values = planes.transpose(1, 2, 0) if self._channels_last else planes
+        feed = {self.spec.name: np.ascontiguousarray(values[None], self.spec.dtype)}
+        for spec in self._masks:
+            _, height, width = spec.shape or (None, None, None)
+            feed[spec.name] = np.ones(
+                (1, height or self.size[1], width or self.size[0]), spec.dtype
+            )
+        return feed
 
-    def _normalization(self) -> list[Array]:
+    def resized(self, image: Image.Image, generator: np.random.Generator | None) -> Image.Image:
+        image = image.convert("L" if self._channels == 1 else "RGB")
+        return self._drawn(image, *self._layout(image.size, generator), self.size)
+
+    def placement(self, size: tuple[int, int]) -> Placement:
+        """Of a picture of that width and height, without augmentation."""
+        region, frame = self._layout(size, None)
+        return Placement(region / np.tile(size, 2), frame / np.tile(self.size, 2))
+
+    def target(self, image: Image.Image, placement: Placement, shape: Shape) -> Array:
+        """The image, placed and scaled as an input is, as one row of an output of `shape`."""
+        full = (*shape, 1) if len(shape) == 2 else shape
+        preferred = (2, 0) if self._channels_last or len(shape) == 2 else (0, 2)
+        axes = [axis for axis in preferred if len(full) == 3 and full[axis] in (1, 3)]
+        if not axes:
+            raise InputError(
+                f"the model's output of {spell(shape)} is not an image; "
+                "save inputs and targets as .npz, or choose another --task"
+            )
+        height, width = full[1:] if axes[0] == 0 else full[:2]
+        region = placement.region * np.tile(image.size, 2)
+        frame = np.round(placement.frame * np.tile((width, height), 2)).astype(int)
+        image = image.convert("L" if full[axes[0]] == 1 else "RGB")
+        pixels = np.atleast_3d(np.asarray(self._drawn(image, region, frame, (width, height))))
+        planes = self._scaled(pixels, *self._normalization(full[axes[0]]))
+        return np.ascontiguousarray(np.moveaxis(planes, 0, axes[0]), np.float32).reshape(shape)
+
+    def _scaled(self, pixels: Array, mean: Array, std: Array) -> Array:
+        planes = np.ascontiguousarray(pixels.transpose(2, 0, 1)[:: -1 if self._bgr else 1])
+        return (planes - mean[:, None, None]) / std[:, None, None]
+
+    def _normalization(self, channels: int) -> list[Array]:
         """The mean and deviation for pixels from 0 to 255."""
-        given = (self._settings.mean, self._settings.std)
+        preset, given = self._options.preset, (self._options.mean, self._options.std)
         custom = [value for values in given if values is not None for value in values]
-        unit = 1 if self._preset == "raw" or max(custom, default=0) > 1 else 255
-        defaults = PRESETS[self._preset]
-        if custom and self._settings.preset is None:
-            defaults = PRESETS["raw" if unit == 1 else "unit"]
+        raw = preset == "raw" or (preset is None and self.spec.dtype.kind != "f")
+        unit = 1 if raw or max(custom, default=0) > 1 else 255
+        if custom and not (preset or self._stated):
+            preset = "raw" if unit == 1 else "unit"
+        defaults = PRESETS[preset] if preset else (self._base.mean, self._base.std)
         result = []
         for values, default in zip(given, defaults):
-            ordered = np.array(default[:: -1 if self._settings.bgr else 1]) * 255
+            ordered = np.array(default[:: -1 if self._bgr else 1]) * 255
             scaled = ordered if values is None else np.array(values) * unit
-            result.append(
-                (scaled.mean(keepdims=True) if self._channels == 1 else scaled).astype("f")
-            )
+            result.append((scaled.mean(keepdims=True) if channels == 1 else scaled).astype("f"))
         return result
 
-    def _resized(self, image: Image.Image, generator: np.random.Generator | None) -> Image.Image:
-        whole, wanted = np.array(image.size, float), np.array(self.size)
-        box = wanted * np.min(whole / wanted) if self._settings.resize == "crop" else whole
-        place = np.array([0.5, 0.5])
+    def _scaling(self) -> str:
+        for name, preset in PRESETS.items():
+            wanted = [np.array(values[:: -1 if self._bgr else 1]) * 255 for values in preset]
+            if all(map(np.allclose, (self._mean, self._std), wanted)):
+                return name
+        mean, std = (",".join(f"{v:.4g}" for v in a) for a in (self._mean, self._std))
+        return f"(pixel - {mean}) / {std}"
+
+    def _sources(self) -> str:
+        options = self._options
+        given = [options.mean is not None, options.std is not None]
+        scaled = options.preset or (all(given) if self._stated else any(given))
+        sources = ["the options"] if options != Preprocessing() else []
+        return " and ".join(sources if scaled and options.resize else [*sources, self._base.source])
+
+    def _layout(
+        self, size: tuple[int, int], generator: np.random.Generator | None
+    ) -> tuple[Array, Array]:
+        """A placement's region and frame, in pixels."""
+        whole, wanted = np.array(size, float), np.array(self.size)
+        box = wanted * np.min(whole / wanted) if self._resize == "crop" else whole
+        box, place = box * (1 if self._options.resize else self._base.share), np.array([0.5, 0.5])
         if generator:
             zoom = math.sqrt(generator.uniform(_SMALLEST_CROP, 1.2))
             box, place = box * zoom * np.exp(generator.uniform(-0.12, 0.12, 2)), generator.random(2)
         box = np.minimum(box, whole)
-        left, top = (whole - box) * place
-        region = (left, top, min(left + box[0], whole[0]), min(top + box[1], whole[1]))
-        if self._settings.resize != "letterbox":
-            return image.resize(self.size, Image.Resampling.BILINEAR, region)
-        inner = np.maximum(np.round(box * np.min(wanted / box)), 1).astype(int)
-        canvas = Image.new(image.mode, self.size, (_LETTERBOX_GREY,) * self._channels)
+        start, inner = (whole - box) * place, wanted
+        if self._resize == "letterbox":
+            inner = np.maximum(np.round(box * np.min(wanted / box)), 1).astype(int)
         corner = (wanted - inner) // 2
-        picture = image.resize((inner[0], inner[1]), Image.Resampling.BILINEAR, region)
-        canvas.paste(picture, (corner[0], corner[1]))
+        return np.r_[start, np.minimum(start + box, whole)], np.r_[corner, corner + inner]
+
+    def _drawn(
+        self, image: Image.Image, region: Array, frame: Array, size: tuple[int, int]
+    ) -> Image.Image:
+        left, top, right, bottom = frame.tolist()
+        inner = (max(right - left, 1), max(bottom - top, 1))
+        picture = image.resize(inner, self._base.resampling, tuple(region.tolist()))
+        if inner == size:
+            return picture
+        canvas = Image.new(image.mode, size, (_LETTERBOX_GREY,) * len(image.getbands()))
+        canvas.paste(picture, (left, top))
         return canvas
-
-
-def image_samples(count: int, load: Callable[[int], Image.Image], recipe: Recipe) -> Samples:
-    rows = _ImageRows(count, load, recipe)
-    return Grouped(rows, recipe.batch) if recipe.batch > 1 else rows
-
-
-class _ImageRows(Samples):
-    augments = True
-
-    def __init__(self, count: int, load: Callable[[int], Image.Image], recipe: Recipe) -> None:
-        self._count, self._load, self._recipe = count, load, recipe
-
-    def __len__(self) -> int:
-        return self._count
-
-    def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
-        return {self._recipe.spec.name: self._recipe.apply(self._load(index), generator)}

@@ -8,14 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from onnx_musco.data import data_yaml
+from onnx_musco.data.conventions import stated_convention
 from onnx_musco.data.dataset import Dataset
-from onnx_musco.data.images import SUFFIXES, image_dataset, visible_files
+from onnx_musco.data.images import SUFFIXES, image_dataset, without_label_images
+from onnx_musco.data.labels.matching import common_folder
+from onnx_musco.data.model_notes import ModelNotes
 from onnx_musco.data.pixels import Preprocessing, Recipe
+from onnx_musco.data.reading import absolute, visible_files
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.data.stored import open_arrays, spill
 from onnx_musco.data.tables import Table, table_dataset
+from onnx_musco.data.text import corpus
+from onnx_musco.data.text.samples import text_dataset
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
+from onnx_musco.files import same_file
 
 DataLike = Any
 """A path, an array, a dict of arrays, an iterable of feeds, or a `CalibrationDataReader`."""
@@ -25,39 +33,86 @@ _TEST_INPUT = re.compile(r"input_(\d+)\.pb")
 
 
 def open_dataset(
-    data: DataLike, specs: Sequence[InputSpec], preprocessing: Preprocessing, scratch: Path
+    data: DataLike,
+    specs: Sequence[InputSpec],
+    preprocessing: Preprocessing,
+    scratch: Path,
+    notes: ModelNotes | None = None,
+    split: str = "train",
 ) -> Dataset:
+    """`split` is the part of a data.yaml to take: train or val."""
+    notes = notes or ModelNotes()
     if isinstance(data, str | os.PathLike):
         try:
-            dataset = _open_path(Path(data), specs, preprocessing, scratch)
+            dataset = _open_path(Path(data), specs, preprocessing, scratch, notes, split)
         except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
             raise InputError(
                 f"cannot read {error.filename}: {error.strerror}; check the path"
             ) from error
     elif isinstance(data, np.ndarray | Mapping):
-        dataset = table_dataset([("the data", _as_table(data))], specs, "memory")
+        dataset = table_dataset([("the data", _as_table(data))], specs, notes.batch, "memory")
     else:
-        dataset = table_dataset(_spooled(data, scratch), specs, "the given feeds", whole=True)
+        feeds = _spooled(data, scratch)
+        dataset = table_dataset(feeds, specs, notes.batch, "the given feeds", whole=True)
     if not dataset.source.augments and preprocessing != Preprocessing():
-        warn("arrays are fed as they are; the options for images do not apply to them")
+        warn("arrays and texts are fed as they are; the options for images do not apply to them")
     return dataset
 
 
+def same_data(fitted: DataLike, scored: DataLike) -> bool:
+    """Of a data.yaml, `fitted` is the train part and `scored` the val part."""
+    paths = [Path(data) for data in (fitted, scored) if isinstance(data, str | os.PathLike)]
+    if len(paths) < 2:
+        return fitted is scored
+    if not any(path.suffix.lower() in data_yaml.SUFFIXES for path in paths):
+        return same_file(*paths)
+    first, second = (
+        set(map(absolute, _image_files(path, split)[1]))
+        for path, split in zip(paths, ("train", "val"))
+    )
+    return first == second
+
+
+def _image_files(path: Path, split: str) -> tuple[Path, list[Path], bool]:
+    """The folder, its images, and whether their labels are known to hold poses."""
+    if path.suffix.lower() in data_yaml.SUFFIXES and not path.is_dir():
+        listed = data_yaml.read_split(path, split)
+        return common_folder(listed.images), listed.images, listed.keypoints
+    images = [file for file in visible_files(path) if file.suffix.lower() in SUFFIXES]
+    return path, without_label_images(path, images), False
+
+
 def _open_path(
-    path: Path, specs: Sequence[InputSpec], preprocessing: Preprocessing, scratch: Path
+    path: Path,
+    specs: Sequence[InputSpec],
+    preprocessing: Preprocessing,
+    scratch: Path,
+    notes: ModelNotes,
+    split: str,
 ) -> Dataset:
-    if not path.is_dir():
-        if path.suffix.lower() in SUFFIXES:
+    suffix, origin = path.suffix.lower(), str(path)
+    if not (path.is_dir() or suffix in data_yaml.SUFFIXES):
+        if suffix in SUFFIXES:
             raise InputError(f"{path} is one image; give the folder that holds the images")
-        return table_dataset([(str(path), open_arrays(path, scratch))], specs, str(path))
+        if suffix in corpus.SUFFIXES:
+            return text_dataset(path, specs, notes)
+        if suffix == ".json":
+            raise InputError(
+                f"{path} is not read as samples; "
+                "give texts as .jsonl, or COCO labels as --val-labels"
+            )
+        return table_dataset([(origin, open_arrays(path, scratch))], specs, notes.batch, origin)
     files = visible_files(path)
     if inputs := [file for file in files if _TEST_INPUT.fullmatch(file.name)]:
-        return table_dataset(_test_sets(inputs, specs, scratch), specs, str(path), whole=True)
-    if images := [file for file in files if file.suffix.lower() in SUFFIXES]:
-        return image_dataset(path, images, Recipe(specs, preprocessing))
+        tests = _test_sets(inputs, specs, scratch)
+        return table_dataset(tests, specs, notes.batch, origin, whole=True)
+    folder, images, keypoints = _image_files(path, split)
+    if images:
+        recipe = Recipe(specs, preprocessing, stated_convention(notes))
+        return image_dataset(folder, images, recipe, keypoints)
     if arrays := [file for file in files if file.suffix.lower() in (".npy", ".npz")]:
         tables = ((str(file), open_arrays(file, scratch)) for file in arrays)
-        return table_dataset(tables, specs, str(path), whole=True)
+        return table_dataset(tables, specs, notes.batch, origin, whole=True)
     raise InputError(
         f"{path} has no images, arrays or test_data_set folders; give a folder that does"
     )

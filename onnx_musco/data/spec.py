@@ -40,8 +40,10 @@ class InputSpec:
             raise InputError(f"{origin} holds {values.dtype} values, but {self} takes numbers")
         with np.errstate(all="ignore"):
             cast = np.asarray(values, self.dtype, order="C")
-        if not (np.isfinite(values).all() and np.isfinite(cast).all()):
-            raise InputError(f"{origin} holds NaN or infinity; {self} needs finite values")
+        if np.isnan(values).any():
+            raise InputError(f"{origin} holds NaN; {self} needs numbers")
+        if np.any(np.isinf(cast) & ~np.isinf(values)):
+            raise InputError(f"{origin} holds values that become infinity in {self}; scale them")
         if self.dtype.kind != "f" and not np.array_equal(cast, values):
             raise InputError(f"{origin} holds {values.dtype} values that do not fit {self}")
         return cast
@@ -60,7 +62,10 @@ def input_specs(network: Network, shapes: Mapping[str, Shape]) -> list[InputSpec
     shapes = {name or (names[0] if len(names) == 1 else ""): s for name, s in shapes.items()}
     if unknown := shapes.keys() - set(names):
         raise InputError(f"--input-shape names {unknown.pop()!r}, but the inputs are {names}")
-    return [_spec(value, shapes.get(value.name)) for value in values]
+    specs = [_spec(value, shapes.get(value.name)) for value in values]
+    if all(0 in (spec.shape or ()) for spec in specs):
+        raise InputError(f"--input-shape leaves {specs[0]} empty; give sizes from 1")
+    return specs
 
 
 def _spec(value: ValueInfoProto, settled: Shape | None) -> InputSpec:
@@ -73,7 +78,7 @@ def _spec(value: ValueInfoProto, settled: Shape | None) -> InputSpec:
         shape = tuple(dim.dim_value if dim.dim_value > 0 else None for dim in tensor.shape.dim)
     spec = InputSpec(value.name, dtype, shape, shape is None or shape[:1] == (None,))
     if settled is not None:
-        if not spec.takes(settled) or min(settled, default=1) < 1:
+        if not spec.takes(settled) or min(settled, default=0) < 0:
             raise InputError(f"--input-shape {spell(settled)} does not fit {spec}")
         batch = None if spec.dynamic_batch and settled[0] == 1 else settled[0]
         spec = InputSpec(value.name, dtype, (batch, *settled[1:]), batch is None)

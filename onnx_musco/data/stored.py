@@ -38,6 +38,8 @@ class StoredArray:
     order: Literal["C", "F"] = "C"
 
     def __getitem__(self, index: Any) -> Array:
+        if not math.prod(self.shape):
+            return np.empty(self.shape, self.dtype)[index]
         # Mapped anew each time, so that the pages read do not pile up in the process.
         mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape or (1,), self.order)
         return np.array(mapped.reshape(self.shape)[index])
@@ -54,16 +56,27 @@ def open_arrays(path: Path, scratch: Path) -> dict[str, StoredArray]:
     try:
         if path.suffix.lower() == ".pb":
             return _open_tensor(path, scratch)
+        if _is_zip(path):
+            return _unzip(path, scratch)
         with path.open("rb") as file:
-            if file.read(2) != b"PK":
-                file.seek(0)
-                return {"": _header(file, path, path.stat().st_size, str(path))}
-        return _unzip(path, scratch)
+            return {"": _header(file, path, path.stat().st_size, str(path))}
     except _DAMAGE as error:
         raise InputError(
             f"{path} is damaged or not an array file ({first_line(error, 80)}); "
             "save it with numpy.save or numpy.savez"
         ) from error
+
+
+def open_array(path: Path) -> StoredArray:
+    """That of a .npy file, which needs no unpacking."""
+    if path.suffix.lower() != ".npy" or not path.is_file() or _is_zip(path):
+        raise InputError(f"{path} is not a .npy file; save the labels with numpy.save")
+    return open_arrays(path, path.parent)[""]
+
+
+def _is_zip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"PK"
 
 
 def _header(file: IO[bytes], path: Path, size: int, origin: str) -> StoredArray:

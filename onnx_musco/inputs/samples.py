@@ -1,18 +1,22 @@
 """Samples that the model has been shown to run on, and their split into fitted and held out."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from onnx_musco.arrays import Feed, as_array
 from onnx_musco.data.dataset import NO_LABEL, Dataset, Rows, stack
-from onnx_musco.data.generated import generated_dataset
+from onnx_musco.data.generated import Noise, generated_dataset
+from onnx_musco.data.model_notes import ModelNotes
+from onnx_musco.data.pixels import channel_axis
 from onnx_musco.data.sources import DataLike, open_dataset
 from onnx_musco.data.spec import spell
 from onnx_musco.errors import InputError
-from onnx_musco.events import warn
+from onnx_musco.events import track, warn
 from onnx_musco.inputs.model import LoadedModel, nearly_equal
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.session import RuntimeFailure
@@ -21,31 +25,41 @@ from onnx_musco.tasks.classify import class_output
 _HELD_OUT_SHARE = 0.1
 _FEWEST_HELD_OUT = 32
 _MOST_HELD_OUT = 1000
+_COMPARED = 12
+_ZEROS = "zeros"
 
 
 def open_samples(
-    model: LoadedModel, data: DataLike, options: InputOptions, scratch: Path
+    model: LoadedModel, data: DataLike, options: InputOptions, scratch: Path, split: str = "train"
 ) -> Dataset:
-    """Generated samples, if `data` is None."""
-    preprocessing = options.preprocessing()
+    """Generated samples, if `data` is None. `split` is the part of a data.yaml to take."""
+    preprocessing, notes = options.preprocessing(), _notes(model, options)
     if data is None:
-        dataset = generated_dataset(model.specs, preprocessing, options.seed)
+        dataset = generated_dataset(model.specs, preprocessing, options.seed, notes)
     else:
-        dataset = open_dataset(data, model.specs, preprocessing, scratch)
+        dataset = open_dataset(data, model.specs, preprocessing, scratch, notes, split)
+        _warn_if_alike(dataset)
     first_of_shape = {dataset.source.shapes(i): i for i in reversed(range(len(dataset)))}
     by_size = sorted(first_of_shape, key=lambda shapes: sum(map(math.prod, shapes)))
     for shapes in {by_size[0], by_size[-1]}:
         _require_runs(model, dataset, first_of_shape[shapes])
-    return _with_checked_labels(model, _stacked_if_possible(model, dataset))
+    if dataset.source.unwrapped().holds_infinity:
+        _require_infinities_vanish(model, dataset)
+    dataset = _stacked_if_possible(model, dataset)
+    if dataset.apart is not None:
+        dataset = replace(dataset, apart=replace(dataset.apart, stackable=dataset.stackable))
+    return _with_checked_labels(model, dataset)
 
 
 def split_held_out(data: Dataset) -> tuple[Dataset, Dataset]:
-    if len(data) == 1:
-        warn("there is only one sample, so it is both fitted and held out; give many more")
+    units = len(data) // data.unit
+    if units == 1:
+        few = "sample" if data.source.batch == 1 else "batch of samples"
+        warn(f"there is only one {few}, so it is both fitted and held out; give many more")
         return data, data
-    count = min(
-        max(math.ceil(_HELD_OUT_SHARE * len(data)), min(_FEWEST_HELD_OUT, len(data) // 5)),
-        _MOST_HELD_OUT,
+    count = data.unit * min(
+        max(math.ceil(_HELD_OUT_SHARE * units), min(_FEWEST_HELD_OUT, units // 5)),
+        _MOST_HELD_OUT // data.unit,
     )
     return data[count:], data[:count]
 
@@ -61,10 +75,81 @@ def deployment_feed(model: LoadedModel, data: Dataset, batch: int) -> Feed:
     return stack([data.sample(0)] * batch)
 
 
-def _require_runs(model: LoadedModel, dataset: Dataset, position: int) -> None:
+def _notes(model: LoadedModel, options: InputOptions) -> ModelNotes:
+    def runs(feed: Feed) -> bool:
+        try:
+            model.session.run(feed)
+        except RuntimeFailure:
+            return False
+        return True
+
+    return ModelNotes(
+        path=model.files[0] if model.files else None,
+        metadata={entry.key: entry.value for entry in model.source.network.shell.metadata_props},
+        tokenizer=None if options.tokenizer is None else Path(options.tokenizer),
+        runs=runs,
+        batch=_fixed_batch(model),
+    )
+
+
+def _fixed_batch(model: LoadedModel) -> int:
+    """A fixed first axis is a batch axis in images, and where rows do not affect each other."""
+    shapes = [spec.shape for spec in model.specs if spec.shape is not None]
+    size = next((shape[0] for shape in shapes if len(shape) > 1), None) or 1
+    if size == 1 or channel_axis(model.specs):
+        return size
+    if len(shapes) < len(model.specs):
+        return 1
+    noise = Noise(model.specs, seed=0, batch=size)
+    first, other = noise.read(0), noise.read(1)
+    mixed = {
+        name: np.concatenate([array[:1], other[name][1:]]) if array.shape[:1] == (size,) else array
+        for name, array in first.items()
+    }
+    try:
+        wanted, got = model.session.run(first), model.session.run(mixed)
+    except RuntimeFailure:
+        return 1
+    pairs = [(as_array(wanted[name]), as_array(got[name])) for name in wanted]
+    apart = all(a.shape[:1] == (size,) and nearly_equal(a[:1], b[:1]) for a, b in pairs)
+    return size if apart else 1
+
+
+def _warn_if_alike(dataset: Dataset) -> None:
+    """Any cut is exact on one input, or on none."""
+    feeds = (batch.feed.values() for batch in dataset.shuffled(0)[:_COMPARED].batches(1))
+    keys = [
+        _ZEROS if not any(map(np.any, feed)) else hash(tuple(a.tobytes() for a in feed))
+        for feed in feeds
+    ]
+    ((commonest, count),) = Counter(keys).most_common(1)
+    if count > max(0.75 * len(keys), 0 if commonest == _ZEROS else 1):
+        warn(
+            f"{'all' if count == len(dataset) else 'most'} of {dataset.description} are "
+            f"{'all zeros' if commonest == _ZEROS else 'the same constant sample'}, "
+            "so errors and scores on them say little; give real, varied samples"
+        )
+
+
+def _require_infinities_vanish(model: LoadedModel, dataset: Dataset) -> None:
+    """As those of an attention mask do. Outputs may be masked with minus infinity themselves."""
+    for position in track(range(len(dataset)), "Checking samples"):
+        feed = dataset.sample(position)
+        if infinite := [name for name, array in feed.items() if np.isinf(array).any()]:
+            outputs = map(as_array, _require_runs(model, dataset, position).values())
+            if any(value.dtype.kind == "f" and np.isposinf(value).any() for value in outputs):
+                raise InputError(
+                    f"input {infinite[0]!r} holds infinity in sample {position} of "
+                    f"{dataset.description}, and so does the output; give finite values"
+                )
+
+
+def _require_runs(model: LoadedModel, dataset: Dataset, position: int) -> dict[str, Any]:
     feed = dataset.sample(position)
     found = ", ".join(f"{name} of {spell(array.shape)}" for name, array in feed.items())
     way_out = "check the data" if dataset.kind == "real" else "give --data or --input-shape"
+    if infinite := [name for name, array in feed.items() if np.isinf(array).any()]:
+        way_out = f"{infinite[0]!r} holds infinity in sample {position}, so give finite values"
     try:
         outputs = model.session.run(feed)
     except RuntimeFailure as error:
@@ -72,6 +157,7 @@ def _require_runs(model: LoadedModel, dataset: Dataset, position: int) -> None:
     for name, value in outputs.items():
         if as_array(value).dtype.kind == "f" and np.isnan(as_array(value)).any():
             raise InputError(f"output {name!r} of {model.label} is NaN on {found}; {way_out}")
+    return outputs
 
 
 def _stacked_if_possible(model: LoadedModel, dataset: Dataset) -> Dataset:

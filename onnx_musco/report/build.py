@@ -2,6 +2,7 @@
 
 import importlib.metadata
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -93,4 +94,5 @@ def layer_reports(
                 latency_ms=(1e3 * before.layers[each.name], 1e3 * after.layers.get(each.name, 0)),
             )
         )
-    return reports
+    batch = reference.data.source.batch
+    return [replace(each, macs=(each.macs[0] // batch, each.macs[1] // batch)) for each in reports]

@@ -1,0 +1,82 @@
+"""The images that an Ultralytics `data.yaml` lists. Its `download` entry is never run."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from onnx_musco.data.images import SUFFIXES as IMAGE_SUFFIXES
+from onnx_musco.data.reading import absolute, visible_files
+from onnx_musco.errors import InputError, first_line
+from onnx_musco.files import read_text
+
+SUFFIXES = {".yaml", ".yml"}
+
+
+@dataclass(frozen=True)
+class Split:
+    images: list[Path]
+    keypoints: bool
+
+
+def read_split(path: Path, split: str) -> Split:
+    """`split` is train or val. Its entry is a folder, a file that lists images, or several."""
+    content = _content(path)
+    entry = content.get(split) or (content.get("validation") if split == "val" else None)
+    entries: list[Any] = entry if isinstance(entry, list) else [entry]
+    if not all(isinstance(each, str) and each for each in entries):
+        raise InputError(
+            f"{path} has no {split!r} entry; add one, such as '{split}: images/{split}'"
+        )
+    roots = _roots(path, str(content.get("path") or ""))
+    images = sorted(
+        {image for each in entries for image in _images(_found(each, roots, path), roots)}
+    )
+    if not images:
+        raise InputError(f"{path} has no images under {split!r}; correct that entry")
+    return Split(images, "kpt_shape" in content)
+
+
+def _content(path: Path) -> dict[str, Any]:
+    try:
+        content = yaml.safe_load(read_text(path))
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f"{path}, line {mark.line + 1}," if mark else str(path)
+        cause = getattr(error, "problem", None) or first_line(error, 80)
+        raise InputError(f"{place} is not plain YAML ({cause}); correct it") from error
+    return content if isinstance(content, dict) else {}
+
+
+def _roots(path: Path, stated: str) -> list[Path]:
+    """Ultralytics takes `path` from its folder of data sets, which is not known here."""
+    folder, root = absolute(path).parent, Path(stated.replace("\\", "/"))
+    if not stated:
+        return [folder]
+    starts = (folder, Path.cwd(), folder / "datasets", folder.parent / "datasets", folder.parent)
+    return [*(start / root for start in starts), folder / root.name, folder]
+
+
+def _found(entry: str, roots: list[Path], origin: Path, line: str = "") -> Path:
+    entry = entry.replace("\\", "/")
+    # Roboflow writes ../train/images for what lies beside the file.
+    places = [root / spelling for root in roots for spelling in (entry, entry.removeprefix("../"))]
+    try:
+        return absolute(next(place for place in places if place.exists()))
+    except (StopIteration, OSError, ValueError) as error:
+        raise InputError(
+            f"{origin}{line} names {entry!r}, which is not at {absolute(places[0])}; "
+            "download the data set, or correct the path"
+        ) from error
+
+
+def _images(place: Path, roots: list[Path]) -> Iterable[Path]:
+    if place.is_dir():
+        return [file for file in visible_files(place) if file.suffix.lower() in IMAGE_SUFFIXES]
+    if place.suffix.lower() in IMAGE_SUFFIXES:
+        return [place]
+    lines = enumerate(map(str.strip, read_text(place).splitlines()), start=1)
+    starts = [place.parent, *roots, Path.cwd()]
+    return [_found(text, starts, place, f", line {line},") for line, text in lines if text]

@@ -1,0 +1,95 @@
+"""Labels with many values a sample, from the arrays that came with the samples."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.data.dataset import NO_LABEL, locate
+from onnx_musco.data.labels.masks import IGNORED, WHOLE, as_classes, sampled
+from onnx_musco.data.spec import spell
+from onnx_musco.data.tables import Targets
+from onnx_musco.errors import InputError
+
+
+class StoredLabels:
+    """`counts` are the rows that each of the `parts` must have."""
+
+    def __init__(self, parts: Sequence[Targets], counts: Sequence[int]) -> None:
+        self._parts, self._starts = parts, np.cumsum([0, *counts])
+        self._leading = [_leading_axes(part, count) for part, count in zip(parts, counts)]
+        self._binary = False
+
+    def classes(self) -> Array:
+        """From one index a row, or from one-hot rows."""
+        labels = []
+        for row in range(self._starts[-1]):
+            values, place = self._row(row)
+            if values.size == 1 and _whole(values) and values.min() >= 0:
+                labels.append(int(values.item()))
+            elif values.ndim == 1 and np.count_nonzero(values) == 1 == values.sum():
+                labels.append(int(values.argmax()))
+            else:
+                raise InputError(
+                    f"{place} has {spell(values.shape)} values a sample; "
+                    f"give {self._starts[-1]} class indices from 0"
+                )
+        return np.array(labels)
+
+    def as_masks(self) -> "StoredLabels":
+        seen: set[int] = set()
+        for row in range(self._starts[-1]):
+            values, place = self._row(row)
+            if not _whole(values):
+                raise InputError(f"{place} holds fractions; give a class index for each position")
+            seen.update(np.unique(values[values >= 0]).astype(int).tolist())
+        self._binary = seen <= {0, IGNORED}
+        return self
+
+    def mask(self, row: int, shape: Shape) -> Array:
+        values, place = self._row(row)
+        if values.ndim == 2 and len(shape) == 2:
+            return sampled(as_classes(values, self._binary), WHOLE, shape)
+        return np.maximum(_shaped(values, shape, place).astype(np.int64), NO_LABEL)
+
+    def image(self, row: int, shape: Shape) -> Array:
+        values, place = self._row(row)
+        if not np.isfinite(values).all():
+            raise InputError(f"{place} holds NaN or infinity; give finite targets")
+        return _shaped(values, shape, place).astype(np.float32)
+
+    def _row(self, row: int) -> tuple[Array, str]:
+        position, offset = locate(self._starts, row)
+        part = self._parts[position]
+        index = (
+            np.unravel_index(offset, self._leading[position]) if self._leading[position] else ...
+        )
+        return np.squeeze(part.array[index]), part.place
+
+
+def _leading_axes(part: Targets, count: int) -> Shape:
+    """Those that count the rows."""
+    shape = part.array.shape
+    fitting = [shape[:axes] for axes in range(3) if math.prod(shape[:axes]) == count]
+    if not fitting or part.array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{part.place} has shape {spell(shape)} and type {part.array.dtype}; "
+            f"give numbers for {count} samples, along the first axis"
+        )
+    return fitting[0]
+
+
+def _whole(values: Array) -> bool:
+    return values.dtype.kind != "f" or bool(
+        np.all(np.isfinite(values) & (values == np.round(values)))
+    )
+
+
+def _shaped(values: Array, shape: Shape, place: str) -> Array:
+    if values.shape != tuple(size for size in shape if size != 1):
+        raise InputError(
+            f"{place} has {spell(values.shape)} values a sample, but the model gives "
+            f"{spell(shape)}; save them in that shape"
+        )
+    return values.reshape(shape)

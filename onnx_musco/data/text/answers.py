@@ -1,0 +1,122 @@
+"""A corpus's label cells as classes, scores, or a class at each token."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.data.dataset import NO_LABEL
+from onnx_musco.data.delimited import is_missing, number, plain, whole_number
+from onnx_musco.data.text.corpus import Corpus
+from onnx_musco.data.text.tokenizer import Tokenizer, Tokens
+from onnx_musco.errors import InputError
+from onnx_musco.events import warn
+
+Cells = list[tuple[int, str]]
+"""Each row's line, and its cell."""
+
+
+def class_index(cell: str, names: Mapping[str, int]) -> int | None:
+    """Negative numbers mean "no label", as in the test sets of GLUE."""
+    index = whole_number(cell)
+    if index is not None:
+        return max(index, NO_LABEL)
+    known = {"false": 0, "true": 1, **names}
+    return known.get(plain(cell).casefold(), NO_LABEL if is_missing(cell) else None)
+
+
+def classes(cells: Cells, names: Mapping[str, int], path: Path) -> Array | None:
+    """None if the cells hold something else. A few odd ones among classes are mistakes."""
+    indices = [class_index(cell, names) for _, cell in cells]
+    odd = [each for each, index in zip(cells, indices) if index is None]
+    known = sum(index not in (None, NO_LABEL) for index in indices)
+    if odd:
+        place = f"{path}, line {odd[0][0]}, has the label {odd[0][1][:40]!r}"
+        way_out = "a label is a class index from 0, or a name in the model's config.json"
+        if len(odd) <= known:
+            raise InputError(f"{place}; {way_out}")
+        warn(f"{place}, so the file counts as unlabelled; {way_out}")
+    if odd or not known:
+        return None
+    if known < len(cells):
+        warn(f"{path} has no label for {len(cells) - known} of {len(cells)} rows")
+    return np.array(indices)
+
+
+def scores(cells: Cells, path: Path) -> Array | None:
+    """NaN where one is missing. None if the cells are not numbers."""
+    values = [number(cell) for _, cell in cells]
+    odd = [each for each, value in zip(cells, values) if value is None and not is_missing(each[1])]
+    known = len(values) - values.count(None)
+    if not known or len(odd) > known:
+        return None
+    if odd:
+        raise InputError(
+            f"{path}, line {odd[0][0]}, has the score {odd[0][1][:40]!r}; "
+            "write a number, or leave it empty"
+        )
+    if known < len(cells):
+        warn(f"{path} has no score for {len(cells) - known} of {len(cells)} rows")
+    return np.array(values, float)
+
+
+def corpus_answers(corpus: Corpus, names: Mapping[str, int]) -> tuple[Array | None, Array | None]:
+    """The classes and the scores. A pair's label that is a number can be either."""
+    labels = [(entry.line, entry.label) for entry in corpus.entries]
+    if not corpus.paired:
+        return classes(labels, names, corpus.path), None
+    stated = scores([(entry.line, entry.score) for entry in corpus.entries], corpus.path)
+    values = [value for _, cell in labels if (value := number(cell)) is not None]
+    graded = not all(value.is_integer() for value in values)
+    return (
+        None if graded else classes(labels, names, corpus.path),
+        scores(labels, corpus.path) if stated is None else stated,
+    )
+
+
+def token_classes(
+    corpus: Corpus, encoded: Sequence[Tokens], tokenizer: Tokenizer, names: Mapping[str, int]
+) -> dict[int, Array]:
+    """For each row that has tags, (tokens,): each word's class at its first token."""
+    tagged = {row: entry for row, entry in enumerate(corpus.entries) if entry.tags}
+    indices = {tag: class_index(tag, names) for entry in tagged.values() for tag in entry.tags}
+    for entry in tagged.values():
+        if unknown := [tag for tag in entry.tags if indices[tag] is None]:
+            warn(
+                f"{corpus.path}, from line {entry.line}, has the tag {unknown[0]!r}, so the file "
+                "counts as unlabelled; a tag is a class index, or a name in the model's config.json"
+            )
+            return {}
+    word_ids = cache(lambda word: tokenizer.encode((word,), special=False).ids)
+    specials, found = len(tokenizer.encode(("",)).ids), {}
+    for row, entry in tagged.items():
+        first, *others = entry.texts[0].split()
+        words = [word_ids(word) for word in (first, *(f" {other}" for other in others))]
+        classes = _at_first_tokens(
+            [indices[tag] for tag in entry.tags], words, encoded[row].ids, specials
+        )
+        if classes is not None:
+            found[row] = classes
+    if lost := [entry.line for row, entry in tagged.items() if row not in found]:
+        warn(
+            f"{len(lost)} rows of {corpus.path} count as unlabelled, as their tags and tokens "
+            f"do not line up; the first is on line {lost[0]}"
+        )
+    return found
+
+
+def _at_first_tokens(
+    tags: Sequence[int | None], words: list[Array], ids: Array, specials: int
+) -> Array | None:
+    joined = np.concatenate(words)[: max(len(ids) - specials, 0)]
+    starts = [s for s in range(specials + 1) if np.array_equal(ids[s : s + len(joined)], joined)]
+    if len(words) != len(tags) or not starts:
+        return None
+    classes, position = np.full(len(ids), NO_LABEL), 0
+    for word, tag in zip(words, tags):
+        if len(word) and position < len(joined):
+            classes[starts[0] + position] = tag
+        position += len(word)
+    return classes

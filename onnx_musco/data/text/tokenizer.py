@@ -1,0 +1,79 @@
+"""A `tokenizer.json`, through either generation of the `tokenizers` library."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tokenizers
+
+from onnx_musco.arrays import Array
+from onnx_musco.data.model_notes import ModelNotes
+from onnx_musco.data.reading import read_json
+from onnx_musco.errors import InputError, first_line
+
+_USUAL_LIMIT = 512
+_PAD_TOKENS = ("[PAD]", "<pad>", "<|pad|>", "<|endoftext|>")
+
+
+@dataclass(frozen=True, eq=False)
+class Tokens:
+    """`ids` and `types` are (tokens,)."""
+
+    ids: Array
+    types: Array
+
+
+class Tokenizer:
+    """It never pads, and cuts texts to `limit` tokens: by default as the file says."""
+
+    def __init__(self, path: Path, limit: int | None = None) -> None:
+        self.path, config = path, read_json(path)
+        try:
+            stated = config.get("truncation") or {}
+            self.limit: int = limit or stated.get("max_length", _USUAL_LIMIT)
+            truncation = {
+                "direction": stated.get("direction", "Right"),
+                "max_length": self.limit,
+                "strategy": "LongestFirst",
+                "stride": 0,
+            }
+            text = json.dumps(config | {"padding": None, "truncation": truncation})
+            loaded: Any = tokenizers.Tokenizer.from_str(text)
+            # Since 1.0, only a compiled tokenizer encodes.
+            self._compiled = hasattr(loaded, "compile")
+            self._inner = loaded.compile() if self._compiled else loaded
+            pads = [(config.get("padding") or {}).get("pad_id")]
+            pads += map(self._inner.token_to_id, _PAD_TOKENS)
+        except Exception as error:  # The library's 0.x raises nothing more specific.
+            raise InputError(
+                f"{path} is not a tokenizer ({first_line(error, 80)}); "
+                "give the model's tokenizer.json with --tokenizer"
+            ) from error
+        self.pad_id: int = next((pad for pad in pads if pad is not None), 0)
+
+    def encode(self, texts: tuple[str, ...], special: bool = True) -> Tokens:
+        """One text or a pair."""
+        arguments = [texts] if self._compiled and len(texts) == 2 else texts
+        try:
+            encoding = self._inner.encode(*arguments, add_special_tokens=special)
+        except Exception as error:
+            raise InputError(
+                f"{self.path} cannot encode {texts[0][:40]!r} ({first_line(error, 80)}); "
+                "give the model's own tokenizer.json with --tokenizer"
+            ) from error
+        return Tokens(np.array(encoding.ids, np.int32), np.array(encoding.type_ids, np.int8))
+
+    def spell(self, ids: Array) -> list[str]:
+        return [self._inner.id_to_token(each) or "" for each in ids.tolist()]
+
+
+def find_tokenizer(notes: ModelNotes) -> Path:
+    path = notes.tokenizer or notes.beside("tokenizer.json")
+    if path is None:
+        raise InputError(
+            "text needs the model's tokenizer.json, which is not beside the model; "
+            "give it with --tokenizer"
+        )
+    return path / "tokenizer.json" if path.is_dir() else path
