@@ -1,0 +1,1 @@
+"""Find the neurons, heads and channels that can be removed, and remove them."""

@@ -1,0 +1,144 @@
+"""Change a network's nodes and constants, and leave alone what other nodes share."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from onnx import NodeProto, helper
+
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.graph.costs import Tensors
+from onnx_musco.graph.network import Network, edited
+
+
+class Editor:
+    """A node is known by its first output. `kept` has the axis and indices that tensors keep."""
+
+    def __init__(
+        self, network: Network, tensors: Tensors, kept: Mapping[str, tuple[int, Array]]
+    ) -> None:
+        self.tensors, self.kept, self.opset = tensors, kept, network.opset
+        self._network, self._names = network, network.names()
+        self._weights = dict(network.weights)
+        self._changed: dict[int, NodeProto] = {}
+        self._added: dict[int, list[NodeProto]] = defaultdict(list)
+
+    def finished(self) -> Network:
+        nodes = tuple(
+            each
+            for index, node in enumerate(self._network.nodes)
+            for each in (*self._added.get(index, ()), self._changed.get(index, node))
+        )
+        return replace(self._network, nodes=nodes, weights=self._weights).pruned()
+
+    def shape(self, tensor: str) -> Shape:
+        """The probed shape, once narrowed."""
+        shape = list(self.tensors[tensor].shape)
+        if tensor in self.kept:
+            axis, indices = self.kept[tensor]
+            shape[axis] = len(indices)
+        return tuple(shape)
+
+    def shrinks(self, tensor: str, axis: int) -> bool:
+        return tensor in self.kept and self.kept[tensor][0] == axis
+
+    def node(self, output: str) -> NodeProto:
+        """A copy that may be changed."""
+        index = self._network.producers[output]
+        if index not in self._changed:
+            self._changed[index] = edited(self._network.nodes[index])
+        return self._changed[index]
+
+    def constant(self, output: str, position: int) -> Array | None:
+        name = self.node(output).input[position]
+        overridable = name in self._network.weights and name not in self._network.constants
+        return None if overridable else self._weights.get(name)
+
+    def set_attribute(self, output: str, name: str, value: Any) -> None:
+        """None removes it."""
+        node = self.node(output)
+        others = [item for item in node.attribute if item.name != name]
+        del node.attribute[:]
+        node.attribute.extend(others)
+        if value is not None:
+            node.attribute.append(helper.make_attribute(name, value))
+
+    def set_input(self, output: str, position: int, value: Array) -> None:
+        node = self.node(output)
+        node.input.extend([""] * (position + 1 - len(node.input)))
+        name = node.input[position]
+        if not (name and self.constant(output, position) is not None and self._is_private(name)):
+            name = self._names.fresh(f"{name or node.name}/narrowed")
+        node.input[position], self._weights[name] = name, value
+
+    def take(self, output: str, position: int, axis: int, indices: Array) -> None:
+        """Keep those indices of an input: now if it is a constant, or else in each run."""
+        constant = self.constant(output, position)
+        if constant is None:
+            self.insert(output, position, "Gather", indices.astype(np.int64), axis=axis)
+        else:
+            self.set_input(output, position, constant.take(indices, axis))
+
+    def insert(
+        self, output: str, position: int, op_type: str, *constants: Array, **given: Any
+    ) -> None:
+        """Pass an input through a new node."""
+        node = self.node(output)
+        stored = [self._store(f"{node.name}/{op_type}/operand", value) for value in constants]
+        node.input[position] = self._add(output, op_type, [node.input[position], *stored], **given)
+
+    def set_entries(self, output: str, position: int, changes: Mapping[int, int]) -> None:
+        """Overwrite some entries of a list of sizes that is computed."""
+        node = self.node(output)
+        info = self.tensors[node.input[position]]
+        pieces = self._pieces(node.input[position], changes)
+        if pieces is None:
+            mask, values = np.ones(info.size, info.dtype), np.zeros(info.size, info.dtype)
+            mask[list(changes)], values[list(changes)] = 0, list(changes.values())
+            self.insert(output, position, "Mul", mask.reshape(info.shape))
+            self.insert(output, position, "Add", values.reshape(info.shape))
+        elif self._is_private(node.input[position]):
+            for place, piece in enumerate(pieces):
+                if not isinstance(piece, str):
+                    self.set_input(node.input[position], place, piece)
+        else:
+            names = [
+                p if isinstance(p, str) else self._store(f"{node.name}/size", p) for p in pieces
+            ]
+            node.input[position] = self._add(output, "Concat", names, axis=0)
+
+    def _pieces(self, name: str, changes: Mapping[int, int]) -> list[str | Array] | None:
+        """The changed inputs of the Concat that makes a list. Runtimes fuse that form best."""
+        index = self._network.producers.get(name)
+        if index is None or self._network.nodes[index].op_type != "Concat":
+            return None
+        pieces: list[str | Array] = []
+        start = 0
+        for piece in self._network.nodes[index].input:
+            info, constant = self.tensors[piece], self._network.constants.get(piece)
+            own = {at - start: size for at, size in changes.items() if 0 <= at - start < info.size}
+            start += info.size
+            if len(info.shape) != 1 or (constant is None and 0 < len(own) < info.size):
+                return None
+            if own:
+                values = np.zeros(info.size, info.dtype) if constant is None else constant.copy()
+                values[list(own)] = list(own.values())
+            pieces.append(values if own else piece)
+        return pieces
+
+    def _is_private(self, name: str) -> bool:
+        readers = self._network.readers.get(name, ())
+        return len(readers) <= 1 and name not in self._network.output_names
+
+    def _store(self, wanted: str, value: Array) -> str:
+        name = self._names.fresh(wanted)
+        self._weights[name] = value
+        return name
+
+    def _add(self, before: str, op_type: str, inputs: Sequence[str], **given: Any) -> str:
+        name = self._names.fresh(f"{self.node(before).name}/{op_type}")
+        node = helper.make_node(op_type, inputs, [name], name, **given)
+        self._added[self._network.producers[before]].append(node)
+        return name
