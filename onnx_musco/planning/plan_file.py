@@ -1,6 +1,8 @@
 """`--plan`: methods and ranks that the user gives, or that an earlier report holds."""
 
 import json
+import numbers
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,54 +16,92 @@ from onnx_musco.planning.candidates import method_for, rank_limits
 
 FORMAT_VERSION = 1
 _EXAMPLE = '{"format_version": 1, "layers": [{"name": "conv2", "method": "cp3", "ranks": [64]}]}'
+_LONGEST_QUOTE = 60
 
 
-def read_plan(plan: str | Path | Mapping[str, Any]) -> dict[str, Choice]:
-    """By name or pattern. Layers without a method are left out, unless they were refitted."""
-    origin, stored = "the plan", plan
-    if not isinstance(plan, Mapping):
-        origin = str(plan)
-        try:
-            stored = json.loads(read_text(Path(plan)))
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{origin} is not JSON ({error}); write it like {_EXAMPLE}") from error
-    entries = stored.get("layers") if isinstance(stored, Mapping) else None
-    if not isinstance(stored, Mapping) or not isinstance(entries, list | tuple):
-        raise InputError(f"{origin} has no list of layers; write it like {_EXAMPLE}")
-    if stored.get("format_version", 1) not in range(1, FORMAT_VERSION + 1):
-        raise InputError(
-            f"{origin} has format version {stored['format_version']!r}; upgrade onnx-musco"
-        )
-    choices = {}
-    for entry in entries:
-        if not (
-            isinstance(entry, Mapping) and isinstance(entry.get("name"), str) and "method" in entry
-        ):
-            raise InputError(
-                f"{origin} has a layer without name or method; write it like {_EXAMPLE}"
-            )
-        if entry["name"] in choices:
-            raise InputError(f"{origin} lists {entry['name']!r} twice; keep one")
-        if entry["method"] is not None:
-            choices[entry["name"]] = _choice(entry, origin)
-        elif entry.get("refitted"):
-            choices[entry["name"]] = DENSE
+def read_plan(plan: str | Path | Mapping[str, Any]) -> dict[str, Choice | None]:
+    """By name or pattern, in the plan's order. None says to leave the layer as it is."""
+    origin, stored = ("the plan", plan) if isinstance(plan, Mapping) else (str(plan), _parse(plan))
+    version = _whole_number(stored.get("format_version", 1))
+    if version is None:
+        raise _wrong(origin, stored, "format_version", f"a whole number, now {FORMAT_VERSION}")
+    if version > FORMAT_VERSION:
+        raise InputError(f'{origin} has the newer "format_version" {version}; upgrade onnx-musco')
+    if not isinstance(stored.get("layers"), list | tuple):
+        raise _wrong(origin, stored, "layers", f"a list, as in {_EXAMPLE}")
+    choices: dict[str, Choice | None] = {}
+    for position, entry in enumerate(stored["layers"], start=1):
+        where = f'entry {position} of "layers" in {origin}'
+        if not isinstance(entry, Mapping):
+            raise InputError(f"{where} is {_quoted(entry)}; write an object, as in {_EXAMPLE}")
+        name = entry.get("name")
+        if not isinstance(name, str):
+            raise _wrong(where, entry, "name", "a layer's name or a pattern, in quotes")
+        if name in choices:
+            raise InputError(f'{origin} has the "name" {name!r} twice; keep one')
+        choices[name] = _choice(entry, f"layer {name!r} in {origin}")
     return choices
 
 
-def _choice(entry: Mapping[str, Any], origin: str) -> Choice:
-    method, ranks = entry["method"], entry.get("ranks")
+def _parse(path: object) -> Mapping[str, Any]:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        values = dict(pairs)
+        for key, value in pairs:
+            if value is not values[key] and value != values[key]:
+                raise InputError(f"{path} has {_quoted(key)} twice in one object; keep one")
+        return values
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a plan must be a path, or a mapping like {_EXAMPLE}")
+    try:
+        stored = json.loads(read_text(Path(path)), object_pairs_hook=without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not JSON ({error}); write it like {_EXAMPLE}") from error
+    if not isinstance(stored, dict):
+        raise InputError(f'{path} is not an object with "layers"; write it like {_EXAMPLE}')
+    return stored
+
+
+def _choice(entry: Mapping[str, Any], where: str) -> Choice | None:
+    if "method" in entry and entry["method"] is None:
+        if entry.get("refitted") not in (None, True, False):
+            raise _wrong(where, entry, "refitted", "true or false")
+        return DENSE if entry.get("refitted") else None
+    method = str(entry.get("method")).strip().lower()
     if method not in DECOMPOSITIONS:
-        raise InputError(
-            f"{origin} has the unknown method {method!r}; choose from {', '.join(DECOMPOSITIONS)}"
-        )
-    ranks = ranks if isinstance(ranks, list | tuple) else [ranks]
+        takes = f"{', '.join(DECOMPOSITIONS)}, or null to leave the layer as it is"
+        raise _wrong(where, entry, "method", takes)
+    given = entry.get("ranks")
+    listed = given if isinstance(given, list | tuple) else [given]
+    ranks = tuple(filter(None, map(_whole_number, listed)))
     count = len(METHODS[method].max_ranks((1, 1, 1)))
-    if len(ranks) != count or not all(type(rank) is int and rank > 0 for rank in ranks):
-        raise InputError(
-            f"{origin} gives {entry['name']!r} the ranks {ranks}; {method} takes {count}, from 1"
-        )
-    return Choice(method, tuple(ranks))
+    if not len(listed) == len(ranks) == count:
+        amount = "one whole number" if count == 1 else f"{count} whole numbers"
+        raise _wrong(where, entry, "ranks", f"{amount} from 1 for {method}, like {[64] * count}")
+    return Choice(method, ranks)
+
+
+def _whole_number(value: object) -> int | None:
+    """From 1, in any spelling: 32, 32.0, 3.2e1 or "32"."""
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        return None
+    try:
+        number = float(value)
+    except (ValueError, OverflowError):
+        return None
+    return int(number) if number.is_integer() and number >= 1 else None
+
+
+def _wrong(where: str, values: Mapping[str, Any], key: str, takes: str) -> InputError:
+    if key in values:
+        return InputError(f'{where} has "{key}": {_quoted(values[key])}; it takes {takes}')
+    others = f", only {_quoted(list(values))}" if values else ""
+    return InputError(f'{where} has no "{key}"{others}; "{key}" takes {takes}')
+
+
+def _quoted(value: object) -> str:
+    text = json.dumps(value, default=str, skipkeys=True)
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
 
 
 def require_possible(layer: Layer, choice: Choice) -> None:
@@ -70,11 +110,12 @@ def require_possible(layer: Layer, choice: Choice) -> None:
     method = method_for(layer, choice.method)
     if method != choice.method:
         raise InputError(
-            f"the plan gives {layer.name!r} {choice.method}, but it can only take {method}"
+            f'the plan gives {layer.name!r} the "method" {choice.method}, '
+            f"but it can only take {method}"
         )
     limits = rank_limits(layer, method)
     if any(rank > limit for rank, limit in zip(choice.ranks, limits)):
         raise InputError(
-            f"the plan gives {layer.name!r} the ranks {list(choice.ranks)}; "
+            f'the plan gives {layer.name!r} the "ranks" {list(choice.ranks)}; '
             f"the most is {list(limits)}"
         )

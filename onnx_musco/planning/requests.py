@@ -1,10 +1,11 @@
 """The layers that the user named: by pattern, or in a plan."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from onnx_musco.errors import InputError
+from onnx_musco.events import warn
 from onnx_musco.factorize.chain import Choice
 from onnx_musco.graph.find import find_all
 from onnx_musco.graph.layer import Layer
@@ -27,8 +28,7 @@ class LayerRequest:
         included = matcher.matching_any(options.include, "--include") or None
         plan = {}
         if options.plan is not None:
-            for pattern, choice in read_plan(options.plan).items():
-                plan.update(dict.fromkeys(matcher.matching(pattern, "the plan's layer"), choice))
+            plan = matcher.assign(read_plan(options.plan))
             included = plan.keys() & (included or plan.keys())
         return LayerRequest(included, matcher.matching_any(options.exclude, "--exclude"), plan)
 
@@ -42,18 +42,51 @@ class _Matcher:
             for each in find_all(given)
         }
 
-    def matching(self, pattern: str, origin: str) -> set[str]:
+    def matching_any(self, patterns: str | Sequence[str], origin: str) -> set[str]:
+        layers = set[str]()
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            matched = self._matching(pattern)
+            if not matched:
+                raise InputError(_no_match(origin, pattern))
+            layers |= matched
+        return layers
+
+    def assign(self, entries: Mapping[str, Choice | None]) -> dict[str, Choice]:
+        """Each layer's choice, from the entry that names it most exactly, or else the last."""
+        matched = {pattern: self._matching(pattern) for pattern in entries}
+        for pattern, layers in matched.items():
+            if layers:
+                continue
+            if entries[pattern] is not None:
+                raise InputError(_no_match('the plan\'s "name"', pattern))
+            warn(_no_match('the plan\'s "name"', pattern))
+        plan = {}
+        for layer, names in self._names.items():
+            covering = [pattern for pattern in entries if layer in matched[pattern]]
+            exact = [layer] if layer in entries else [name for name in covering if name in names]
+            if not covering:
+                continue
+            *losers, winner = exact or covering
+            for loser in losers:
+                # An exception that follows its rule is meant; other overlaps may not be.
+                if entries[loser] != entries[winner] and not matched[winner] < matched[loser]:
+                    warn(
+                        f"the plan's patterns {loser!r} and {winner!r} overlap, and the later "
+                        "one is taken; give a layer's exact name to settle it"
+                    )
+            if choice := entries[winner]:
+                plan[layer] = choice
+        return plan
+
+    def _matching(self, pattern: str) -> set[str]:
         if pattern in self._names:
             return {pattern}
-        matched = {
+        return {
             layer
             for layer, names in self._names.items()
             if any(name == pattern or fnmatchcase(name, pattern) for name in names)
         }
-        if not matched:
-            raise InputError(f"{origin} {pattern!r} matches no layer; `inspect` lists their names")
-        return matched
 
-    def matching_any(self, patterns: str | Sequence[str], origin: str) -> set[str]:
-        listed = [patterns] if isinstance(patterns, str) else patterns
-        return {name for pattern in listed for name in self.matching(pattern, origin)}
+
+def _no_match(origin: str, pattern: str) -> str:
+    return f"{origin} {pattern!r} matches no layer; `inspect` lists their names"
