@@ -6,20 +6,22 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import onnx_ir
 from google.protobuf.message import DecodeError
-from onnx import ModelProto, TensorProto, external_data_helper
+from onnx import ModelProto, TensorProto
 
 from onnx_musco.arrays import Array
 from onnx_musco.errors import InputError, first_line
-from onnx_musco.graph.network import Network, subgraphs
+from onnx_musco.graph.attention import declared_widths, with_lost_widths
+from onnx_musco.graph.external import LFS_POINTER, ExternalData, inner_tensors, is_external
+from onnx_musco.graph.network import Network
 
 ModelLike = str | os.PathLike[str] | ModelProto
 
 OLDEST_OPSET = 7
+_LAST_TYPE = max(TensorProto.DataType.values())
 _EXPORT = "export it with torch.onnx.export first"
 _IMPOSTORS = (
-    (0, b"version https://git-lfs", "is a Git LFS pointer; run `git lfs pull` to get the model"),
+    (0, LFS_POINTER, "is a Git LFS pointer; run `git lfs pull` to get the model"),
     (0, b"PK\x03\x04", f"is a zip archive, such as a PyTorch file; {_EXPORT}"),
     (0, b"\x80", f"is a pickle, such as a PyTorch file; {_EXPORT}"),
     (0, b"\x89HDF", "is a Keras file; convert it with tf2onnx first"),
@@ -41,6 +43,14 @@ class Source:
     def label(self) -> str:
         return str(self.files[0]) if self.files else "the model"
 
+    @property
+    def runnable(self) -> Path | Network:
+        """The file, unless links lead to its data: each runtime and version refuses some."""
+        linked = len(self.files) > 1 and any(
+            file.is_symlink() or file.stat().st_nlink > 1 for file in self.files
+        )
+        return self.files[0] if self.files and not linked else self.network
+
 
 def load(model: ModelLike) -> Source:
     if isinstance(model, ModelProto):
@@ -54,12 +64,17 @@ def load(model: ModelLike) -> Source:
     label = str(path or "the model")
     if not (proto.graph.output and proto.opset_import and proto.ir_version):
         raise InputError(f"{label} is not a whole ONNX model; copy or export it again")
-    tensors = [*proto.graph.initializer, *_attribute_tensors(proto)]
-    external = [tensor for tensor in tensors if tensor.data_location == TensorProto.EXTERNAL]
-    data_files = sorted({_data_file(tensor, path) for tensor in external})
+    if any(tensor.data_type > _LAST_TYPE for tensor in proto.graph.initializer):
+        raise InputError(f"{label} has weights of a type that onnx does not know; upgrade onnx")
+    external, widths = ExternalData(path), declared_widths(proto.graph)
     try:
-        network = split(proto, path.parent if path else Path())
-    except (ValueError, TypeError, KeyError, OSError, onnx.checker.ValidationError) as error:
+        network = split(proto, external)
+    except OSError as error:
+        raise InputError(
+            f"cannot read the external data of {label} ({first_line(error)}); "
+            "check its permissions, or copy it to a local disk"
+        ) from error
+    except (ValueError, TypeError, KeyError) as error:
         raise InputError(
             f"{label} has damaged weights ({first_line(error)}); export it again"
         ) from error
@@ -68,21 +83,22 @@ def load(model: ModelLike) -> Source:
             f"{label} has opset {network.opset}; "
             f"raise it to {OLDEST_OPSET} or later with onnx.version_converter"
         )
-    files = (path, *data_files) if path else ()
+    files = (path, *sorted(set(external.files.values()))) if path else ()
     size = sum(file.stat().st_size for file in files) if files else serialized_size(network)
-    return Source(network, files, size)
+    return Source(with_lost_widths(network, widths), files, size)
 
 
 def serialized_size(network: Network) -> int:
     return network.weight_bytes + sum(node.ByteSize() for node in network.nodes)
 
 
-def split(proto: ModelProto, folder: Path = Path()) -> Network:
+def split(proto: ModelProto, external: ExternalData | None = None) -> Network:
     """Take the proto apart; it is not usable afterwards."""
-    graph = proto.graph
-    weights = {tensor.name: _array(tensor, folder) for tensor in graph.initializer}
+    graph, external = proto.graph, external or ExternalData(None)
+    weights = {tensor.name: _array(tensor, external) for tensor in graph.initializer}
     del graph.initializer[:]
-    external_data_helper.load_external_data_for_model(proto, str(folder))
+    for tensor in filter(is_external, inner_tensors(proto)):
+        external.move_inside(tensor)
     # Parsing again lets go of the memory that held the weights.
     proto = ModelProto.FromString(proto.SerializeToString())
     graph = proto.graph
@@ -96,10 +112,14 @@ def split(proto: ModelProto, folder: Path = Path()) -> Network:
     return Network(shell, tuple(graph.node), weights, tuple(inputs), tuple(graph.output))
 
 
-def _array(tensor: TensorProto, folder: Path) -> Array:
-    if tensor.data_location != TensorProto.EXTERNAL:
+def _array(tensor: TensorProto, external: ExternalData) -> Array:
+    if is_external(tensor):
+        return external.array(tensor)
+    try:
         return onnx.numpy_helper.to_array(tensor)
-    return np.asarray(onnx_ir.serde.deserialize_tensor(tensor, folder).numpy())
+    except UnicodeDecodeError:
+        # Byte-level vocabularies are not UTF-8.
+        return np.array(list(tensor.string_data), object).reshape(tuple(tensor.dims))
 
 
 def _parse(path: Path) -> ModelProto:
@@ -117,35 +137,3 @@ def _parse(path: Path) -> ModelProto:
         raise InputError(f"cannot read {path}: {error.strerror}; give an .onnx file") from error
     except DecodeError as error:
         raise InputError(f"{path} is truncated or not ONNX; copy or export it again") from error
-
-
-def _attribute_tensors(proto: ModelProto) -> list[TensorProto]:
-    tensors: list[TensorProto] = []
-    nodes = [*proto.graph.node, *(node for function in proto.functions for node in function.node)]
-    while nodes:
-        node = nodes.pop()
-        tensors += [t for item in node.attribute for t in (item.t, *item.tensors)]
-        for graph in subgraphs(node):
-            tensors += graph.initializer
-            nodes += graph.node
-    return tensors
-
-
-def _data_file(tensor: TensorProto, model_path: Path | None) -> Path:
-    if model_path is None:
-        raise InputError("the ModelProto's external data is not loaded; pass the model's path")
-    place = {item.key: item.value for item in tensor.external_data}
-    location = place.get("location", "")
-    file = model_path.parent / location
-    inside = file.resolve().is_relative_to(model_path.parent.resolve())
-    if Path(location).is_absolute() or not inside:
-        raise InputError(
-            f"external data {location!r} is outside the folder of {model_path}; "
-            "copy the model and its data, as real files, into one folder"
-        )
-    if not file.is_file():
-        raise InputError(f"external data {file} is missing; put it beside {model_path.name}")
-    extent = [place.get(key, "0") for key in ("offset", "length")]
-    if not all(map(str.isdigit, extent)) or sum(map(int, extent)) > file.stat().st_size:
-        raise InputError(f"external data {file} is truncated; copy or export it again")
-    return file
