@@ -1,7 +1,7 @@
 """Parameters and multiply-accumulates (MACs)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from onnx_musco.arrays import Shape
 from onnx_musco.factorize.chain import Choice
 from onnx_musco.factorize.methods import DENSE, METHODS
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.network import Network, attributes, subgraphs
+from onnx_musco.graph.network import Network, attributes, is_standard, subgraphs
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,42 @@ def node_macs(node: NodeProto, tensors: Tensors) -> int:
     if node.op_type in (*_PRODUCTS, "Gemm", "FusedGemm", "QGemm"):
         depth = shape(node.input[0])[-2 if attributes(node).get("transA") else -1]
         return math.prod(shape(node.output[0])) * depth
+    if node.op_type == "Einsum":
+        return _einsum_macs(attributes(node)["equation"], list(map(shape, node.input)))
+    if node.op_type == "Attention" and is_standard(node):
+        # Each query meets every key, and each result every value, masked or not.
+        keys = sum(shape(name)[-2] for name in (node.input[1], *node.input[4:5]) if name)
+        return keys * (tensors[node.input[0]].size + tensors[node.output[0]].size)
     if node.op_type in ("LSTM", "GRU", "RNN"):
         steps = math.prod(shape(node.input[0])[:2])
         return steps * sum(math.prod(shape(name)) for name in node.input[1:3])
     return 0
+
+
+def _einsum_macs(equation: str, shapes: Sequence[Shape]) -> int:
+    """Operands are taken from the left, two at a time, as ONNX Runtime does.
+
+    A product that sums over no shared axis is elementwise, and counts as little as a Mul.
+    """
+    listed, arrow, result = equation.replace(" ", "").partition("->")
+    operands = [_labelled(term, shape) for term, shape in zip(listed.split(","), shapes)]
+    kept = set(result) if arrow else {label for label in listed if listed.count(label) == 1}
+    total, left = 0, operands[0]
+    for position, right in enumerate(operands[1:], start=2):
+        later = kept.union(*operands[position:])
+        sizes = {label: max(left.get(label, 0), right.get(label, 0)) for label in left | right}
+        staying = {k: size for k, size in sizes.items() if k in later or k.startswith(".")}
+        if summed := (left.keys() & right.keys()) - staying.keys():
+            total += math.prod(staying.values()) * math.prod(sizes[label] for label in summed)
+        left = staying
+    return total
+
+
+def _labelled(term: str, shape: Shape) -> dict[str, int]:
+    """Sizes by label. Those under an ellipsis are numbered from the right, as they broadcast."""
+    before, _, after = term.partition("...")
+    unnamed = (f".{axis}" for axis in range(len(shape) - len(before) - len(after), 0, -1))
+    return dict(zip([*before, *unnamed, *after], shape))
 
 
 def count_macs(network: Network, tensors: Tensors) -> int:

@@ -27,6 +27,7 @@ QUANTIZED_OPERATORS = (
     "DynamicQuantizeMatMul",
     "MatMulIntegerToFloat",
 )
+_NO_WEIGHT = "it has no constant weight"
 _FUSED_OPERATORS = ("FusedConv", "FusedGemm", "FusedMatMul", "Attention", "LSTM", "GRU", "RNN")
 
 
@@ -69,6 +70,12 @@ def _read(network: Network, index: int) -> Layer | str | None:
     node = network.nodes[index]
     if node.op_type in QUANTIZED_OPERATORS:
         return QUANTIZED
+    if node.op_type == "Attention" and is_standard(node):
+        return _NO_WEIGHT
+    if node.op_type == "Einsum" and len(node.input) > 1:
+        if network.constants.keys().isdisjoint(node.input):
+            return _why_not_constant(network, node)
+        return "its weight is inside an Einsum operator; export it as a MatMul"
     if node.op_type in _FUSED_OPERATORS:
         return f"its weights are inside a {node.op_type} operator"
     if _holds_layers(node):
@@ -151,7 +158,7 @@ def _why_not_constant(network: Network, node: NodeProto) -> str:
             return QUANTIZED
         if producer.input and producer.input[0] in network.constants and len(producer.input) == 1:
             return f"its weight is behind a {producer.op_type}"
-    return "it has no constant weight"
+    return _NO_WEIGHT
 
 
 def _join(network: Network, record: ChainRecord, stages: list[Layer]) -> Layer | None:
