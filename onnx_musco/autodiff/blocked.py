@@ -92,6 +92,8 @@ class BlockedBuilder(Builder):
         if source[1] % self._block or result[1] % self._block or not (groups == 1 or depthwise):
             return None
         before = [window.pad_before(i, weight[2 + i], source[2 + i], result[2 + i]) for i in (0, 1)]
+        if min(before) < 0:
+            return None
         strides, dilations = (
             [getattr(a, key) for a in window.axes] for key in ("stride", "dilation")
         )

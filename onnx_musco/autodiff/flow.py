@@ -8,13 +8,14 @@ from onnx import NodeProto
 
 from onnx_musco.autodiff.rules import RULES
 from onnx_musco.autodiff.rules.arithmetic import einsum_is_plain
+from onnx_musco.autodiff.rules.attention import attention_is_plain
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, is_standard, reads
 
 # After these, the two models may hold different things in the same place.
 _SELECTING = {"ArgMax", "ArgMin", "Compress", "If", "Loop", "NonMaxSuppression", "NonZero"}
 _SELECTING |= {"TopK", "Unique"}
-_BLIND_TO_VALUES = ("Shape", "Size")
+_BLIND_TO_VALUES = ("RandomNormalLike", "RandomUniformLike", "Shape", "Size")
 _SATURATING = ("Softmax", "LogSoftmax")
 
 
@@ -34,6 +35,8 @@ def has_rule(node: NodeProto) -> bool:
     given = attributes(node)
     if node.op_type == "Einsum":
         return einsum_is_plain(given["equation"])
+    if node.op_type == "Attention":
+        return attention_is_plain(node)
     if node.op_type == "Resize":
         crops = given.get("coordinate_transformation_mode") == "tf_crop_and_resize"
         return not crops and given.get("keep_aspect_ratio_policy", "stretch") == "stretch"

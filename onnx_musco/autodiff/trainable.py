@@ -4,6 +4,7 @@ That is float32 and opset 18 or later. Tensors keep their names, so trained weig
 back into the user's graph, whose opset and types stay as they were.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -95,15 +96,21 @@ def _upgraded(network: Network) -> Network:
         raise NotDifferentiable(f"it cannot be raised to opset 18 ({first_line(error)})") from error
     upgraded = split(proto)
     upgraded.shell.ir_version = max(network.shell.ir_version, 8)
-    nodes = tuple(map(_old_resize, upgraded.nodes)) if network.opset < 11 else upgraded.nodes
-    weights = {**upgraded.weights, **network.weights}
+    weights, nodes = {**upgraded.weights, **network.weights}, upgraded.nodes
+    if network.opset < 11:
+        nodes = tuple(_old_resize(node, weights) for node in nodes)
     return replace(network, shell=upgraded.shell, nodes=nodes, weights=weights)
 
 
-def _old_resize(node: NodeProto) -> NodeProto:
+def _old_resize(node: NodeProto, weights: Mapping[str, Array]) -> NodeProto:
     """The converter leaves Resize with the newer defaults, which sample other points."""
     if node.op_type != "Resize":
         return node
-    given = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
+    # The old rule rounds up on an axis that shrinks. ONNX Runtime keeps it under the empty name.
+    grows = np.min(weights.get(node.input[2], 0)) >= 1
+    given = {
+        "coordinate_transformation_mode": "asymmetric",
+        "nearest_mode": "floor" if grows else "",
+    }
     mode = attributes(node).get("mode", "nearest").replace("bilinear", "linear")
     return helper.make_node("Resize", node.input, node.output, node.name, mode=mode, **given)

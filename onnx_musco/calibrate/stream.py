@@ -10,6 +10,7 @@ import numpy as np
 from onnx import NodeProto, ValueInfoProto
 
 from onnx_musco.arrays import Array, Feed
+from onnx_musco.graph.attention import with_probed_widths
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, reads, typed
@@ -116,7 +117,8 @@ class Stream:
         outputs = (name for unit in units for name in unit.writes if self._is_live(name))
         weights = {n: self._weights[n] for node in nodes for n in reads(node) if n in self._weights}
         ends = tuple(ValueInfoProto(name=name) for name in outputs)
-        return Network(self._network.shell, nodes, weights, tuple(inputs), ends).pruned()
+        segment = Network(self._network.shell, nodes, weights, tuple(inputs), ends).pruned()
+        return with_probed_widths(segment, self._tensors)
 
 
 def _units(network: Network, layers: Sequence[Layer], tensors: Tensors) -> list[_Unit]:

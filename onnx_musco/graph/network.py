@@ -210,6 +210,13 @@ class Network:
     def to_proto(self) -> ModelProto:
         return self._proto(from_array(weight, name) for name, weight in self.weights.items())
 
+    def inferred(self) -> GraphProto:
+        """The graph with the types and shapes that ONNX can infer, and no large weights."""
+        large = [name for name, weight in self.constants.items() if weight.size > 64]
+        return onnx.shape_inference.infer_shapes(
+            self.with_weights_as_inputs(large).to_proto()
+        ).graph
+
     def write(self, path: Path, external: bool = False) -> list[Path]:
         """Write the model, and return its files. External weights go to `path` + `.data`."""
         if not external and self.weight_bytes <= MAX_INLINE_BYTES:

@@ -92,5 +92,8 @@ class Window:
             return axis.pad_before
         coarse, fine = (size, output_size) if self.transposed else (output_size, size)
         reach = (coarse - 1) * axis.stride + (kernel - 1) * axis.dilation + 1
-        total = max(reach + axis.output_padding - fine, 0)
-        return total // 2 if self.auto_pad == "SAME_UPPER" else total - total // 2
+        total, lower = reach + axis.output_padding - fine, self.auto_pad != "SAME_UPPER"
+        if total >= 0:
+            return (total + lower) // 2
+        # Where a stride leaves inputs over, ONNX Runtime skips some of them at the start.
+        return 0 if self.transposed else -max((-total - 1 - lower) // 2, 0)

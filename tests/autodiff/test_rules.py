@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from onnx_musco.autodiff.backward import backward
 from onnx_musco.autodiff.blocked import BlockedBuilder
 from onnx_musco.autodiff.blocked_layout import block_size
-from onnx_musco.autodiff.flow import trace
+from onnx_musco.autodiff.flow import has_rule, trace
 from onnx_musco.autodiff.graphs import builder_for
 from onnx_musco.autodiff.rules import RULES
 from onnx_musco.autodiff.trainable import trainable
@@ -18,6 +18,8 @@ from onnx_musco.runtime.session import RuntimeFailure, Session
 from tests import graphs
 
 IMAGE, CUBE = {"x": (2, 4, 5, 6)}, {"x": (2, 3, 4)}
+HEADS = {"q": (2, 4, 3, 2), "k": (2, 2, 5, 2), "v": (2, 2, 5, 3)}
+PACKED, PACKING = {"q": (2, 3, 8), "k": (2, 5, 4), "v": (2, 5, 6)}, "q_num_heads=4, kv_num_heads=2"
 POSITIVE = "p = Exp(x)\n"
 CONSTANTS = {
     "zero": np.float32(0),
@@ -26,6 +28,10 @@ CONSTANTS = {
     "gains": np.float32([0.5, 1, 2, 3]),
     "slopes": np.float32([0.1, 0.2, 0.3, 0.4]),
     "doubling": np.float32([1, 1, 2, 1.5]),
+    "shrinking": np.float32([1, 1, 0.65, 1.5]),
+    "allowed": np.array([[1, 0, 1, 1, 0], [0, 1, 1, 0, 1], [1, 1, 0, 1, 1]], bool),
+    "lengths": np.int64([4, 5]),
+    "training": np.array(True),
     "none": np.float32([]),
     "sizes": np.int64([2, 4, 7, 4]),
     "one": np.int64([1]),
@@ -129,6 +135,19 @@ CASES = [
         18,
     ),
     ('y = Resize<mode="linear">(x, doubling)', IMAGE, 10),
+    ('y = Resize<mode="nearest">(x, shrinking)', IMAGE, 10),
+    ("y = Dropout(x, half, training)", CUBE, 13),
+    ("y = Attention(q, k, v)", HEADS, 23),
+    ("y = Attention<is_causal=1, scale=0.3>(q, k, v)", HEADS, 23),
+    ("y = Attention(q, k, v, allowed)", HEADS, 23),
+    ("y = Attention(q, k, v, m)", {**HEADS, "m": (2, 1, 3, 5)}, 23),
+    ("y = Attention<is_causal=1>(q, k, v, , , , lengths)", HEADS, 24),
+    (f"y = Attention<{PACKING}, is_causal=1>(q, k, v, m)", {**PACKED, "m": (3, 5)}, 23),
+    (
+        f"y, a, b = Attention<{PACKING}, is_causal=1>(q, k, v, , pk, pv)",
+        {**PACKED, "pk": (2, 2, 4, 2), "pv": (2, 2, 4, 3)},
+        23,
+    ),
     ('y = Upsample<mode="nearest">(x, doubling)', IMAGE, 9),
     ("y = MaxPool<kernel_shape=[3,2], strides=[2,1], pads=[1,0,1,1]>(x)", IMAGE, 18),
     ("y = AveragePool<kernel_shape=[3,2], strides=[2,2], pads=[1,0,1,1]>(x)", IMAGE, 18),
@@ -203,6 +222,23 @@ def test_rule_matches_finite_differences(body, shapes, opset, static):
 
 def test_every_rule_has_a_case():
     assert {node.op_type for case in CASES for node in model_of(*case).nodes} >= RULES.keys()
+
+
+@pytest.mark.parametrize(
+    "body", ["y = Attention<softcap=5.0>(q, k, v)", "a, b, c, y = Attention(q, k, v)"]
+)
+def test_attention_that_the_rule_does_not_cover_is_a_barrier(body):
+    assert not has_rule(model_of(body, HEADS, 23).nodes[0])
+
+
+@pytest.mark.parametrize("static", [False, True])
+@pytest.mark.parametrize("padding", ["SAME_UPPER", "SAME_LOWER"])
+@pytest.mark.parametrize("op", ["Conv", "ConvTranspose"])
+@pytest.mark.parametrize("sizes", [(7, 6), (4, 9), (3, 8)])
+def test_same_padding_with_a_stride_far_above_the_kernel(sizes, op, padding, static):
+    shapes = {"x": (2, 16, *sizes), "w": (16, 16, 1, 2)}
+    body = f'y = {op}<strides=[7,5], auto_pad="{padding}">(x, w)'
+    check(model_of(body, shapes, 18), shapes, static)
 
 
 def test_one_graph_serves_other_sizes():

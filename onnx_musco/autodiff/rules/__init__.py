@@ -4,6 +4,7 @@ from onnx_musco.autodiff.builder import Rule
 from onnx_musco.autodiff.rules import (
     activations,
     arithmetic,
+    attention,
     convolution,
     movement,
     normalization,
@@ -13,6 +14,7 @@ from onnx_musco.autodiff.rules import (
 RULES: dict[str, Rule] = {
     **activations.RULES,
     **arithmetic.RULES,
+    **attention.RULES,
     **convolution.RULES,
     **movement.RULES,
     **normalization.RULES,

@@ -31,8 +31,12 @@ class _Convolution:
         g, window = self.g, self.window
         before = g.constant([axis.pad_before for axis in window.axes])
         if window.auto_pad != "NOTSET" or window.output_shape:
-            total = g.Max(g.Add(excess, [axis.output_padding for axis in window.axes]), 0)
-            before = g.Div(g.Add(total, int(window.auto_pad != "SAME_UPPER")), 2)
+            # As `Window.pad_before`, for sizes that are known only in the run.
+            total = g.Add(excess, [axis.output_padding for axis in window.axes])
+            lower = int(window.auto_pad != "SAME_UPPER")
+            before = g.Div(g.Add(g.Max(total, 0), lower), 2)
+            if not window.transposed:
+                before = g.Sub(before, g.Div(g.Max(g.Sub(-1 - lower, total), 0), 2))
         return g.Concat([0, 0], before, [0, 0], g.Sub(excess, before), axis=0)
 
     def to_coarse(self, fine: str) -> str:

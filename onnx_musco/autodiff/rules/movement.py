@@ -27,6 +27,13 @@ def traced(g: Builder, s: ForwardNode) -> Gradients:
     return [g.like(g.Slice(scatter_sum(g, s.dy, origins, count), [1], [END]), s.x)]
 
 
+def dropout(g: Builder, s: ForwardNode) -> Gradients:
+    """One that may be in training mode shows its factors in its output. Their mean is 1."""
+    if not s.optional(2):
+        return [s.dy]
+    return [g.Where(g.Equal(s.x, 0.0), s.dy, g.Mul(s.dy, g.Div(s.y, s.x)))]
+
+
 def reshape(g: Builder, s: ForwardNode) -> Gradients:
     return [g.like(s.dy, s.x)]
 
@@ -63,7 +70,7 @@ RULES: dict[str, Rule] = {
     "CastLike": lambda g, s: [s.dy],
     "Concat": concat,
     "DepthToSpace": depth_to_space,
-    "Dropout": lambda g, s: [s.dy],
+    "Dropout": dropout,
     "Expand": lambda g, s: [g.unbroadcast(s.dy, s.x, g.shape(s.y))],
     "Flatten": reshape,
     "Gather": traced,
