@@ -2,7 +2,7 @@
 
 import codecs
 import os
-import tempfile
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,6 +33,19 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """For a folder that the user chose: where writing is denied, Windows' `tempfile` tries
+    other names for hours, up to Python 3.12."""
+    folder = parent / f".onnx-musco-{uuid.uuid4().hex[:12]}"
+    # On Windows, a private folder would hand its permissions to the files that leave it.
+    folder.mkdir(mode=0o700 if os.name == "posix" else 0o777)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode("utf-8", "backslashreplace"))
@@ -48,7 +61,8 @@ def require_writable(path: Path) -> None:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device; give the path of a file to write")
-        tempfile.TemporaryFile(dir=path.parent).close()
+        with scratch_folder(path.parent) as folder:
+            (folder / "trial").touch()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another path") from error
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +21,7 @@ from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import ChainWriter
 from onnx_musco.graph.rows import output_rows, patch_rows, pick, positions
 from onnx_musco.inputs.reference import Reference
+from onnx_musco.runtime.resources import free_bytes
 
 ROWS_PER_VALUE = 14
 MIN_ROWS = 32_768
@@ -61,7 +61,7 @@ class Calibration:
         self._data = reference.data[:MAX_SAMPLES]
         self._groups = self._data.groups(reference.batch_size())
         self._live_bytes = self._teacher.live_bytes() + self._student.live_bytes()
-        self._disk = min(_MAX_DISK_BYTES, shutil.disk_usage(folder).free / 2)
+        self._disk = min(_MAX_DISK_BYTES, free_bytes(folder) / 2)
         self._joined, self._ceiling = 0, len(self._groups)
 
     def in_order(self, layers: Sequence[Layer]) -> list[Layer]:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import typer
 
-from onnx_musco.cli.app import app
 from onnx_musco.cli.terminal import say
 from onnx_musco.errors import InputError, MuscoError, first_line
 
@@ -26,6 +25,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
+        # Here and in this order, so that a broken ONNX Runtime is met by our check of it.
+        import onnx_musco.runtime  # noqa: F401
+        from onnx_musco.cli.app import app
+
         status = app(words, prog_name="onnx-musco", standalone_mode=False)
     except InputError as error:
         return _fail(str(error), BAD_INPUT)

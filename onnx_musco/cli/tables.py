@@ -62,7 +62,10 @@ def show_inspection(found: Mapping[str, Any]) -> None:
     parameters, macs = summary.count(found["parameters"]), summary.count(found["macs"])
     say(f"{parameters} parameters, {macs} MACs, {found['latency_ms']:.3g} ms on {inputs}")
     shares = ", ".join(f"{operator} {share:.1%}" for operator, share in others)
-    say(f"Time outside these layers: {shares or 'none'}")
+    if shares or any(layer["time_share"] for layer in found["layers"]):
+        say(f"Time outside these layers: {shares or 'none'}")
+    if found["node_share"] < 1:
+        say(f"The provider takes {found['node_share']:.0%} of the nodes")
     say(
         f"The smallest chains would give {found['best_macs_cut']:.2f}× fewer MACs and a speed-up "
         f"of {found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well before it."
@@ -115,6 +118,8 @@ def show_timings(timed: Mapping[str, Any]) -> None:
             ),
             ([name, *(f"{c[name]:.3f}" if name in c else "" for c in columns)] for name in names),
         )
+    for model in (model for model in timed["runs"][0]["models"] if model["node_share"] < 1):
+        say(f"The provider takes {model['node_share']:.0%} of the nodes of {model['path']}")
     say(
         f"provider {timed['provider']}; "
         + "; ".join(f"{key} {value}" for key, value in timed["machine"].items())

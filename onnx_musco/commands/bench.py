@@ -19,7 +19,7 @@ from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.inputs.samples import deployment_feed, open_samples
 from onnx_musco.runtime.machine import describe_machine
-from onnx_musco.runtime.profile import profile
+from onnx_musco.runtime.profile import node_share, profile
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.timing import interleave, repeater, speedup
 
@@ -45,7 +45,7 @@ def bench(
         InputOptions.of({**options, "threads": count, "batch": size})
         for count, size in itertools.product(counts or [None], batches or [1])
     ]
-    with running(progress) as (scratch, warnings):
+    with running(progress, settings[0].cores) as (scratch, warnings):
         loaded = open_all(models, settings[0])
         samples = [open_samples(model, data, settings[0], scratch) for model in loaded]
         feeds = [
@@ -55,6 +55,7 @@ def bench(
         runs = []
         for setting, own in zip(settings, feeds):
             device = setting.device()
+            shares = [node_share(model.as_given, device, feed) for model, feed in zip(loaded, own)]
             repeaters = [repeater(model.as_given, device, feed) for model, feed in zip(loaded, own)]
             times = interleave(
                 repeaters, seconds, f"Timing: threads {device.threads}, batch {setting.batch}"
@@ -62,8 +63,9 @@ def bench(
             sizes = [max(setting.batch, each.source.batch) for each in samples]
             rows = [
                 _figures(model, each, times[0], size)
+                | {"node_share": share}
                 | (_by_layer(model, device, feed) if layers else {})
-                for model, each, feed, size in zip(loaded, times, own, sizes)
+                for model, each, feed, size, share in zip(loaded, times, own, sizes, shares)
             ]
             runs.append(
                 {

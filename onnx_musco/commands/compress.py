@@ -75,7 +75,7 @@ def run_compress(
     started = time.perf_counter()
     inputs = paths_among([given.model, given.data, given.val_data, options.plan])
     require_free(given.output, given.reports, inputs)
-    with running(given.progress) as (scratch, warnings):
+    with running(given.progress, options.cores) as (scratch, warnings):
         model = LoadedModel.open(given.model, options)
         require_free(given.output, given.reports, model.files)
         request = LayerRequest.of(options, model.network)

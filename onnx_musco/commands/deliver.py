@@ -79,5 +79,6 @@ def deliver(
         layers=layers,
         steps=list(outcome.steps),
         warnings=notes.warnings,
+        node_share=deployment.node_share,
         seconds=time.perf_counter() - notes.started,
     )

@@ -7,7 +7,7 @@ from typing import Any
 from onnx_musco.commands.shared import open_all, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError
-from onnx_musco.events import Progress
+from onnx_musco.events import Progress, warn
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.inputs.samples import open_samples
@@ -27,8 +27,11 @@ def evaluate(
     """Score each model, and its closeness to the first. Returns what `evaluate --json` prints."""
     if val_data is None:
         raise InputError("scoring needs samples; give --val-data")
-    with running(progress) as (scratch, warnings):
-        first, *others = loaded = open_all(models, settings := InputOptions.of(options))
+    settings = InputOptions.of(options)
+    with running(progress, settings.cores) as (scratch, warnings):
+        first, *others = loaded = open_all(models, settings)
+        if (asked := settings.device()).provider != first.session.device.provider:
+            warn(f"{asked.label} only times models, so {first.session.device.label} scores them")
         for other in others:
             first.require_alike(other)
         data = open_samples(first, val_data, settings, scratch, split="val")

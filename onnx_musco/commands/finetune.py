@@ -60,7 +60,7 @@ def run_finetune(
         )
     inputs = paths_among([given.model, teacher, given.data, given.val_data])
     require_free(given.output, given.reports, inputs)
-    with running(given.progress) as (scratch, warnings):
+    with running(given.progress, options.cores) as (scratch, warnings):
         student, original = (
             LoadedModel.open(given.model, options),
             LoadedModel.open(teacher, options),

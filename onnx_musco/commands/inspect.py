@@ -38,7 +38,7 @@ def inspect(
     Returns what `inspect --json` prints. `data` is needed only to settle dynamic sizes.
     """
     settings = InputOptions.of(options)
-    with running(progress) as (scratch, warnings):
+    with running(progress, settings.cores) as (scratch, warnings):
         loaded, device = LoadedModel.open(model, settings), settings.device()
         samples = open_samples(loaded, data, settings, scratch)
         network = loaded.simplified(samples)
@@ -69,6 +69,7 @@ def inspect(
         "parameters": count_parameters(network),
         "macs": costs.total // samples.source.batch,
         "latency_ms": 1e3 * float(np.median(times[0])),
+        "node_share": deployment.node_share,
         "best_macs_cut": costs.cut(plan) if plan else 1.0,
         "best_speedup": max(speedup(*times).value, 1.0) if plan else 1.0,
         "other_time_shares": {

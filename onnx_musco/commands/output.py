@@ -10,7 +10,7 @@ import onnx
 
 from onnx_musco.arrays import Feed, as_array
 from onnx_musco.errors import InputError, MuscoError, first_line
-from onnx_musco.files import require_writable, same_file
+from onnx_musco.files import require_writable, same_file, scratch_folder
 from onnx_musco.graph.network import Network, external_data_path
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.runtime.providers import Device
@@ -36,13 +36,13 @@ def staged(
     network: Network, original: LoadedModel, feed: Feed, output: Path | None
 ) -> Iterator[list[Path]]:
     """Yields the checked files, the model last. They move to `output` if all goes well."""
-    with tempfile.TemporaryDirectory(prefix=".onnx-musco-", dir=output and output.parent) as folder:
+    with scratch_folder(output.parent if output else Path(tempfile.gettempdir())) as folder:
         path = Path(folder, output.name if output else "model.onnx")
         files = network.write(path, external=len(original.files) > 1)
         _check(path, original, feed)
         yield files
         for file in files if output else ():
-            file.replace(Path(folder).with_name(file.name))
+            file.replace(folder.with_name(file.name))
 
 
 def _check(path: Path, original: LoadedModel, feed: Feed) -> None:

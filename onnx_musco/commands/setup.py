@@ -98,7 +98,8 @@ def open_checkpoint(
     settings = asdict(options) | {"resize": options.resize or "crop"}
     if isinstance(plan := settings.get("plan"), str | Path):
         settings["plan"] = hashlib.sha256(Path(plan).read_bytes()).hexdigest()
-    identity |= {key: value for key, value in settings.items() if key not in ("workdir", "resume")}
+    free_to_change = ("workdir", "resume", "cores")
+    identity |= {key: value for key, value in settings.items() if key not in free_to_change}
     return Checkpoint.open(Path(options.workdir), identity, options.resume)
 
 

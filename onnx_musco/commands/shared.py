@@ -15,6 +15,7 @@ from onnx_musco.graph.load import ModelLike
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.report.model import Report
+from onnx_musco.runtime.resources import limited_cores
 
 PathLike = str | os.PathLike[str]
 
@@ -27,11 +28,12 @@ class Result(NamedTuple):
 
 
 @contextmanager
-def running(progress: Progress | None) -> Iterator[tuple[Path, list[str]]]:
+def running(progress: Progress | None, cores: int | None) -> Iterator[tuple[Path, list[str]]]:
     """A scratch folder, and the list that collects the run's warnings."""
     with (
         tempfile.TemporaryDirectory(prefix="onnx-musco-") as scratch,
         listening(progress) as warnings,
+        limited_cores(cores),
     ):
         yield Path(scratch), warnings
 

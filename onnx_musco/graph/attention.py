@@ -14,10 +14,10 @@ from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, edited, is_standard
 
 
-def _packed_values(node: NodeProto) -> str | None:
-    """The values of an Attention that may have all heads along one axis."""
+def _packed_values(node: NodeProto) -> str:
+    """The values of an Attention that may have all heads along one axis, else empty."""
     packed = node.op_type == "Attention" and is_standard(node) and len(node.input) > 2
-    return node.input[2] if packed and "kv_num_heads" in attributes(node) else None
+    return node.input[2] if packed and "kv_num_heads" in attributes(node) else ""
 
 
 def declared_widths(graph: GraphProto) -> dict[str, int]:

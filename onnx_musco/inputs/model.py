@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,15 @@ from onnx_musco.arrays import as_array
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.spec import InputSpec, input_specs
 from onnx_musco.errors import InputError
+from onnx_musco.events import warn
 from onnx_musco.graph.load import ModelLike, Source, load
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.normalize import normalize, split_gemm_addends
 from onnx_musco.graph.records import read_records
 from onnx_musco.graph.simplify import simplify
 from onnx_musco.inputs.options import InputOptions
-from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.noise import warn_of_noise
+from onnx_musco.runtime.providers import CPU, Device
 from onnx_musco.runtime.session import Model, RuntimeFailure, Session
 
 logger = logging.getLogger(__name__)
@@ -41,6 +44,7 @@ class LoadedModel:
                 f"ONNX Runtime cannot load {source.label} ({error}); "
                 "export it again, or upgrade onnxruntime"
             ) from error
+        warn_of_noise(network)
         return LoadedModel(source, network, specs, session)
 
     @property
@@ -53,7 +57,13 @@ class LoadedModel:
 
     @property
     def as_given(self) -> Model:
-        return self.files[0] if self.files else self.source.network
+        return self.source.runnable
+
+    @cached_property
+    def exact_session(self) -> Session:
+        """For checks at float32's precision: a GPU's kernels round differently for each shape."""
+        on_cpu = self.session.device.provider == CPU
+        return self.session if on_cpu else Session(self.network, Device())
 
     def simplified(self, data: Dataset) -> Network:
         """Chains are left as they were written, so that they are found again."""
@@ -77,11 +87,11 @@ class LoadedModel:
         try:
             session = Session(other, Device())
             for batch in data[:3].batches(2):
-                wanted, got = self.session.run(batch.feed), session.run(batch.feed)
+                wanted, got = self.exact_session.run(batch.feed), session.run(batch.feed)
                 if not all(
                     nearly_equal(as_array(wanted[name]), as_array(got[name])) for name in wanted
                 ):
-                    logger.info("not simplified: the outputs changed")
+                    warn("constants and batch norm are not folded, since that changed the outputs")
                     return False
         except (RuntimeFailure, KeyError) as error:
             logger.info("not simplified: %s", error)

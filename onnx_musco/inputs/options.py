@@ -76,7 +76,8 @@ class InputOptions:
     tokenizer: str | Path | None = _data("For text. Default: tokenizer.json beside the model.")
     input_shape: Mapping[str, Shape] = _data("NAME=1x3x224x224, for dynamic axes. Repeatable.", {})
     provider: str = _timing("cpu (default), cuda, tensorrt, openvino, ...", "cpu")
-    threads: int | None = _timing("Threads when timing. Default: every core.", least=1)
+    threads: int | None = _timing("Threads when timing. Default: the physical cores.", least=1)
+    cores: int | None = _option(None, "The most cores for all work but timing.", least=1)
     batch: int = _timing("Batch size when timing. Default: 1.", 1, least=1)
     seed: int = _option(None, "For all that is random. Default: 0.", 0, least=0)
 

@@ -9,6 +9,7 @@ from onnx_musco.data.dataset import Dataset
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.resources import affordable
 from onnx_musco.tasks.task import Task
 
 _BATCH_BYTES = 2**28
@@ -37,8 +38,10 @@ class Reference:
 
     def batch_size(self) -> int:
         """For running forward, where only a few tensors are alive at a time."""
-        return int(np.clip(_BATCH_BYTES / 8 / (max(self._activation_bytes) + 1), 1, 256))
+        room = affordable(_BATCH_BYTES) / 8
+        return int(np.clip(room / (max(self._activation_bytes) + 1), 1, 256))
 
     def training_batch_size(self, wanted: int) -> int:
         """For running backward, where all of them are."""
-        return int(np.clip(4 * _BATCH_BYTES / (sum(self._activation_bytes) + 1), 1, wanted))
+        room = affordable(4 * _BATCH_BYTES)
+        return int(np.clip(room / (sum(self._activation_bytes) + 1), 1, wanted))

@@ -172,8 +172,8 @@ def _stacked_if_possible(model: LoadedModel, dataset: Dataset) -> Dataset:
         second = first
     both = stack([first, second])
     try:
-        together = model.session.run(both)
-        alone = model.session.run({name: array[:1] for name, array in both.items()})
+        together = model.exact_session.run(both)
+        alone = model.exact_session.run({name: array[:1] for name, array in both.items()})
     except RuntimeFailure:
         return dataset
     rows = len(next(iter(both.values())))

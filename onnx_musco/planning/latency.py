@@ -68,6 +68,8 @@ class LatencyCosts(Costs):
     def explain_ceiling(self, leanest: Plan) -> str:
         layers = [self.layers[name] for name in leanest]
         times = profile(self.network, layers, self._deployment.device, self._deployment.feed)
+        if not times.total:
+            return "the provider does not tell where the other time goes"
         holders = sorted(times.operators.items(), key=lambda item: -item[1])[:4]
         shares = ", ".join(f"{op} {seconds / (times.total or 1):.0%}" for op, seconds in holders)
         return f"time that no chain shortens: {shares or 'the cost of a call'}"

@@ -21,6 +21,7 @@ from onnx_musco.graph.network import Network, typed
 from onnx_musco.graph.rewrite import ChainWriter
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device
+from onnx_musco.runtime.resources import affordable
 from onnx_musco.runtime.timing import Repeater, interleave, repeater, speedup
 
 logger = logging.getLogger(__name__)
@@ -84,7 +85,9 @@ class ChainTimer:
 
         present, result = timed(layer.choice or DENSE), list[float]()
         together = max(
-            _TIMED_TOGETHER_BYTES // (8 * math.prod(layer.shape) + 8 * feed["x"].nbytes), 1
+            affordable(_TIMED_TOGETHER_BYTES)
+            // (8 * math.prod(layer.shape) + 8 * feed["x"].nbytes),
+            1,
         )
         for start in range(0, len(choices), together):
             part = [timed(choice) for choice in choices[start : start + together]]

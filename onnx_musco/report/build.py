@@ -91,7 +91,9 @@ def layer_reports(
                 reason=None if choice else reasons.get(each.name, "not factorized"),
                 error=errors.get(each.name) if choice else None,
                 parameters=(layer_parameters(each, each.choice), layer_parameters(each, choice)),
-                latency_ms=(1e3 * before.layers[each.name], 1e3 * after.layers.get(each.name, 0)),
+                latency_ms=(1e3 * before.layers[each.name], 1e3 * after.layers.get(each.name, 0))
+                if before.layers
+                else None,
             )
         )
     batch = reference.data.source.batch

@@ -60,6 +60,7 @@ class Report:
     steps: list[Step]
     warnings: list[str]
     seconds: float
+    node_share: float = 1.0
 
     def to_dict(self) -> dict[str, Any]:
         stored: dict[str, Any] = json.loads(self.to_json())

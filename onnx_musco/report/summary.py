@@ -1,7 +1,7 @@
 """The report's figures in words, for the terminal and the page alike."""
 
 from onnx_musco.report.model import LayerReport, Report
-from onnx_musco.runtime.timing import Interval
+from onnx_musco.runtime.timing import Interval, fixed
 from onnx_musco.tasks.task import Score
 
 METRIC_NAMES = {
@@ -26,12 +26,12 @@ def sizes(shape: list[int] | None) -> str:
 
 
 def with_interval(estimate: Interval, unit: str = "") -> str:
-    bounds = f" ({estimate.low:.2f} to {estimate.high:.2f})" if estimate.low < estimate.high else ""
-    return f"{estimate.value:.2f}{unit}{bounds}"
+    value, low, high = map(fixed, (estimate.value, estimate.low, estimate.high))
+    return f"{value}{unit}" + (f" ({low} to {high})" if estimate.low < estimate.high else "")
 
 
 def score_text(score: Score) -> str:
-    return f"{score.value.value:.4g}" if score.metric == "custom" else f"{score.value.value:.2f}"
+    return f"{score.value.value:.4g}" if score.metric == "custom" else fixed(score.value.value)
 
 
 def total_rows(report: Report) -> list[tuple[str, str, str, str]]:
@@ -80,6 +80,8 @@ def left_alone(report: Report) -> dict[str, list[str]]:
 
 def facts(report: Report) -> list[tuple[str, str]]:
     setting = ", ".join(f"{key} {value}" for key, value in report.deployment.items())
+    if report.deployment["provider"] != "cpu":
+        setting += f", {report.node_share:.0%} of the nodes"
     return [
         ("Stopped", report.stop),
         ("Fitted on", report.fitted_on),

@@ -3,6 +3,7 @@
 from typing import Any
 
 from onnx_musco.arrays import Feed, as_array
+from onnx_musco.runtime.resources import affordable
 from onnx_musco.runtime.session import Session
 
 
@@ -11,7 +12,7 @@ class CachedSession:
     that made room for new ones would never be hit."""
 
     def __init__(self, session: Session, capacity: int) -> None:
-        self._session, self._room = session, capacity
+        self._session, self._room = session, affordable(capacity)
         self._results: dict[tuple[int, ...], dict[str, Any]] = {}
 
     def run(self, members: tuple[int, ...], feed: Feed) -> dict[str, Any]:

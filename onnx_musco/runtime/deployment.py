@@ -2,6 +2,7 @@
 
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.errors import InputError
+from onnx_musco.runtime.profile import node_share
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Model, RuntimeFailure
 from onnx_musco.runtime.timing import interleave, repeater, speedup
@@ -12,6 +13,7 @@ class Deployment:
         """`given` is the model as the user has it, which is what a speed-up is over."""
         self.device, self.feed = device, feed
         try:
+            self.node_share = node_share(given, device, feed)
             self._given = repeater(given, device, feed)
         except RuntimeFailure as error:
             raise InputError(

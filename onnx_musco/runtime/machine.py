@@ -8,7 +8,8 @@ from pathlib import Path
 import onnxruntime
 
 from onnx_musco.runtime.openvino import import_openvino
-from onnx_musco.runtime.providers import OPENVINO, Device, all_cores
+from onnx_musco.runtime.providers import OPENVINO, Device
+from onnx_musco.runtime.resources import all_cores
 
 _VECTOR_UNITS = ("avx2", "avx512f", "avx_vnni", "avx512_vnni", "amx_int8", "asimd", "sve")
 

@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Feed
+from onnx_musco.errors import InputError
+from onnx_musco.events import warn
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.runtime.providers import Device
-from onnx_musco.runtime.session import Session
+from onnx_musco.runtime.providers import CPU, CUDA, OPENVINO, Device
+from onnx_musco.runtime.session import Model, Session
 
 _RUNS = 9
 _SUFFIX = "_kernel_time"
@@ -21,7 +23,10 @@ _SUFFIX = "_kernel_time"
 
 @dataclass(frozen=True)
 class Profile:
-    """Seconds a run. `operators` has the time outside the layers, by operator."""
+    """Seconds a run. `operators` has the time outside the layers, by operator.
+
+    Both are empty where the provider does not tell.
+    """
 
     layers: dict[str, float]
     operators: dict[str, float]
@@ -31,23 +36,47 @@ class Profile:
         return sum(self.layers.values()) + sum(self.operators.values())
 
 
+def node_share(model: Model, device: Device, feed: Feed) -> float:
+    """The share of the model's nodes that run on the provider. It must take some."""
+    if device.provider in (CPU, OPENVINO):
+        return 1.0
+    places = _places(model, device, feed)
+    taken = places.count(device.provider)
+    if not taken:
+        raise InputError(
+            f"provider {device.label} takes none of the model's nodes, so another would be "
+            "timed in its place; use another --provider"
+        )
+    # A compiler makes one node of many, so what it left is set against the whole model.
+    whole = max(len(places), len(_places(model, replace(device, provider=CPU), feed)))
+    share = 1 - (len(places) - taken) / whole
+    if share < 0.5:
+        warn(f"provider {device.label} takes only {share:.0%} of the model's nodes")
+    return share
+
+
+def _places(model: Model, device: Device, feed: Feed) -> list[str]:
+    """The provider of each node that runs, but for copies between devices."""
+    nodes = {e["name"]: e["args"] for e in _trace(model, device, feed, runs=1) if _is_node(e)}
+    return [n["provider"] for n in nodes.values() if not n["op_name"].startswith("Memcpy")]
+
+
 def profile(network: Network, layers: Sequence[Layer], device: Device, feed: Feed) -> Profile:
-    """Compiling providers hide their nodes, so their nearest relative stands in."""
-    with tempfile.TemporaryDirectory(prefix="onnx-musco-") as folder:
-        stand_in = replace(device.for_work(), threads=device.threads)
-        session = Session(network, stand_in, trace=Path(folder) / "trace", timed=True)
-        for _ in range(_RUNS):
-            session.run(feed)
-        text = Path(session.inner.end_profiling()).read_text(errors="replace")
-    durations = defaultdict(list)
-    for event in _events(text):
-        if event.get("cat") == "Node" and event["name"].endswith(_SUFFIX):
-            key = event["name"].removesuffix(_SUFFIX), event["args"]["op_name"]
-            durations[key].append(event["dur"] * 1e-6)
+    """Compiling providers hide their nodes, so the provider that does their work stands in."""
+    stand_in = replace(device.for_work(), threads=device.threads)
+    durations = _durations(_trace(network, stand_in, feed, _RUNS), stand_in)
+    if not durations and stand_in.provider == CUDA:
+        warn(
+            "there are no times by layer: this onnxruntime records only when CUDA kernels are "
+            "launched; a build with --enable_cuda_profiling records how long they take"
+        )
+        return Profile({}, {})
+    if stand_in.provider != device.provider:
+        warn(f"times by layer are those of provider {stand_in.label}; {device.label} gives none")
     owners = _owners(network, layers)
     by_layer = dict.fromkeys((layer.name for layer in layers), 0.0)
     by_operator: dict[str, float] = defaultdict(float)
-    for (name, operator), times in durations.items():
+    for (name, operator, _), times in durations.items():
         seconds = float(np.median(times)) * len(times) / _RUNS
         multiplies = any(kind in operator for kind in ("Conv", "Gemm", "MatMul"))
         if multiplies and (owner := _owner(name, owners)):
@@ -55,6 +84,32 @@ def profile(network: Network, layers: Sequence[Layer], device: Device, feed: Fee
         else:
             by_operator[operator] += seconds
     return Profile(by_layer, dict(by_operator))
+
+
+def _durations(events: list[dict], device: Device) -> dict[tuple[str, str, str], list[float]]:
+    """By node, operator and kernel. A node's own event on a GPU ends once its work is queued."""
+    kernels = [event for event in events if event.get("cat") == "Kernel"]
+    if device.provider == CUDA and not kernels:
+        return {}
+    on_host = [event for event in events if _is_node(event) and event["args"]["provider"] == CPU]
+    durations = defaultdict(list)
+    for event in (*on_host, *kernels):
+        node = event["args"].get("parent_name", event["name"]).removesuffix(_SUFFIX)
+        operator = event["args"].get("op_name") or "other kernels"
+        durations[node, operator, event["name"]].append(event["dur"] * 1e-6)
+    return durations
+
+
+def _is_node(event: dict) -> bool:
+    return event.get("cat") == "Node" and event["name"].endswith(_SUFFIX)
+
+
+def _trace(model: Model, device: Device, feed: Feed, runs: int) -> list[dict]:
+    with tempfile.TemporaryDirectory(prefix="onnx-musco-") as folder:
+        session = Session(model, device, trace=Path(folder) / "trace", timed=True)
+        for _ in range(runs):
+            session.run(feed)
+        return _events(Path(session.inner.end_profiling()).read_text(errors="replace"))
 
 
 def _events(text: str) -> list[dict]:

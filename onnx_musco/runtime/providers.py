@@ -1,27 +1,17 @@
 """Where a model runs."""
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import onnxruntime
 
 from onnx_musco.errors import InputError
+from onnx_musco.runtime.installation import reinstall_advice
+from onnx_musco.runtime.resources import all_cores, working_cores
 
 CPU = "CPUExecutionProvider"
 CUDA = "CUDAExecutionProvider"
 TENSORRT = "TensorrtExecutionProvider"
 OPENVINO = "openvino"
-_SWAP = "pip uninstall onnxruntime && pip install 'onnxruntime-gpu[cuda,cudnn]'"
-_INSTALL = {
-    CUDA: f"on a machine with an NVIDIA driver, run `{_SWAP}`",
-    TENSORRT: f"run `{_SWAP}` and put TensorRT's libraries on the library path",
-}
-
-
-def all_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @dataclass(frozen=True)
@@ -29,7 +19,7 @@ class Device:
     """`provider` is ONNX Runtime's full name, or `openvino` for that package."""
 
     provider: str = CPU
-    threads: int = all_cores()
+    threads: int = field(default_factory=working_cores)
 
     @staticmethod
     def named(name: str, threads: int | None = None) -> "Device":
@@ -50,11 +40,18 @@ class Device:
         return list(dict.fromkeys([self.provider, *middle, CPU]))
 
     def for_work(self) -> "Device":
-        """Fitting and training open many short-lived graphs, which compilers are too slow for."""
-        return Device({TENSORRT: CUDA, OPENVINO: CPU}.get(self.provider, self.provider))
+        """Fitting and training open many short-lived graphs, and need true float32.
+
+        Most providers compile each graph, or round as they please, so they only time.
+        """
+        return Device(CUDA if self.memory == "cuda" else CPU)
 
     def unusable(self, cause: str) -> InputError:
-        step = _INSTALL.get(self.provider, "install a build of onnxruntime that has it")
+        step = "install a build of onnxruntime that has it"
+        if self.memory == "cuda":
+            step = f"on a machine with an NVIDIA driver, {reinstall_advice()}"
+        if self.provider == TENSORRT:
+            step += " and put TensorRT's libraries on the library path"
         return InputError(f"provider {self.label} {cause}; {step}, or use --provider cpu")
 
 

@@ -14,10 +14,17 @@ from onnxruntime import GraphOptimizationLevel, OrtValue
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.errors import MuscoError, first_line
 from onnx_musco.graph.network import Network
-from onnx_musco.runtime.providers import CPU, Device
+from onnx_musco.runtime.noise import with_fixed_noise
+from onnx_musco.runtime.providers import CPU, CUDA, Device
+from onnx_musco.runtime.resources import Neighbours
 
 Model = Network | Path
 _MAX_BYTES_IN_MEMORY = 2**28
+_ONLY_FATAL = 4
+_neighbours = Neighbours()
+
+# Providers, and the sessions that other libraries open, log to stderr through this logger.
+onnxruntime.set_default_logger_severity(_ONLY_FATAL)
 
 
 class RuntimeFailure(MuscoError):
@@ -60,17 +67,24 @@ class Session:
         """With `trace`, ONNX Runtime writes a profile under that prefix.
 
         An `arena` is faster for repeated runs, but never gives its memory back. A session that is
-        `timed` has the settings that users have by default.
+        `timed` has the settings that users have by default. Any other computes in full float32,
+        and draws the same noise in every run.
         """
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = device.threads
-        options.log_severity_level = 4
+        options.log_severity_level = _ONLY_FATAL
         options.enable_cpu_mem_arena = arena
         # A memory pattern sets aside a second copy of all that the first run needed.
         options.enable_mem_pattern = timed
 
         # Threads spin within a run, as by default, but leave the cores free after it.
         options.add_session_config_entry("session.force_spinning_stop", "1")
+        if not timed and _neighbours.crowd(device.threads):
+            options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        if not timed and isinstance(model, Network):
+            model = with_fixed_noise(model)
+        # TF32 keeps 10 bits, so its error would be taken for the model's, and spoil statistics.
+        settings = [{"use_tf32": "0"} if p == CUDA and not timed else {} for p in device.providers]
         if not optimize:
             options.graph_optimization_level = GraphOptimizationLevel.ORT_DISABLE_ALL
         if trace:
@@ -79,7 +93,7 @@ class Session:
         with runtime_errors(), loadable(model) as source, contextlib.redirect_stdout(io.StringIO()):
             if device.memory == "cuda" and hasattr(onnxruntime, "preload_dlls"):
                 onnxruntime.preload_dlls()
-            self.inner = onnxruntime.InferenceSession(source, options, providers=device.providers)
+            self.inner = onnxruntime.InferenceSession(source, options, device.providers, settings)
         if device.provider != CPU and device.provider not in self.inner.get_providers():
             raise device.unusable("did not start, and the model would have run on the CPU")
         self.inner.disable_fallback()

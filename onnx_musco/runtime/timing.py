@@ -28,6 +28,11 @@ class Interval:
     high: float
 
 
+def fixed(value: float, digits: int = 2) -> str:
+    """With so many decimals, and no minus before a zero."""
+    return f"{round(value, digits) + 0.0:.{digits}f}"
+
+
 def repeater(model: Model, device: Device, feed: Feed) -> Repeater:
     if device.provider == OPENVINO:
         return openvino.repeater(model, device.threads, feed)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from onnx_musco.events import warn
+from onnx_musco.runtime.timing import fixed
 from onnx_musco.tasks.task import Score, Task
 
 FLOORS = {"real": 0.25, "generated": 0.18, "noise": 0.02}
@@ -56,6 +57,6 @@ def question(score: Score, task: Task, max_drop: float | None) -> None:
     ):
         warn(
             f"{score.samples} samples are too few to judge --max-drop {max_drop:g}: the drop's 95% "
-            f"interval is {score.drop.low:.1f} to {score.drop.high:.1f} points; "
+            f"interval is {fixed(score.drop.low, 1)} to {fixed(score.drop.high, 1)} points; "
             "give a larger --val-data"
         )

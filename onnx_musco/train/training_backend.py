@@ -16,6 +16,7 @@ from onnx_musco.arrays import Feed
 from onnx_musco.autodiff.builder import Builder
 from onnx_musco.errors import InputError, MuscoError
 from onnx_musco.graph.network import typed
+from onnx_musco.runtime.noise import with_fixed_noise
 from onnx_musco.runtime.session import to_device
 from onnx_musco.train import training_worker
 from onnx_musco.train.ort_backend import Values
@@ -44,7 +45,7 @@ class TrainingBackend:
         self._memory = problem.device.memory
         self._folder = tempfile.TemporaryDirectory(prefix="onnx-musco-")
         folder = Path(self._folder.name)
-        g = Builder(problem.network, problem.tensors)
+        g = Builder(with_fixed_noise(problem.network), problem.tensors)
         loss, _ = problem.objective.append_to(g)
         model = replace(g.finish([loss]), outputs=(typed(loss, np.float32, []),)).to_proto()
         model.ir_version = min(model.ir_version, _NEWEST_IR_VERSION)
@@ -54,8 +55,9 @@ class TrainingBackend:
         self._inputs = [value.name for value in model.graph.input]
         self._log = folder / "log"
         with self._log.open("wb") as log:
+            threads = str(problem.device.threads)
             # -I keeps our modules, which are beside the script, off its import path.
-            command = [python, "-I", training_worker.__file__, str(folder)]
+            command = [python, "-I", training_worker.__file__, str(folder), threads]
             self.worker = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log
             )

@@ -32,13 +32,14 @@ def receive(pipe: Any) -> list[Any]:
     return arrays
 
 
-def serve(folder: Path) -> None:
+def serve(folder: Path, threads: int) -> None:
     # Whatever the libraries print must not get among the answers.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     os.chdir(folder)
 
     import onnx
+    from onnxruntime import SessionOptions
     from onnxruntime.training import api, artifacts
 
     trained = json.loads(Path("trained.json").read_text())
@@ -46,7 +47,9 @@ def serve(folder: Path) -> None:
         onnx.load("model.onnx"), requires_grad=trained, artifact_directory="."
     )
     state = api.CheckpointState.load_checkpoint("checkpoint")
-    module = api.Module("training_model.onnx", state)
+    options = SessionOptions()
+    options.intra_op_num_threads = threads
+    module = api.Module("training_model.onnx", state, session_options=options)
     module.train()
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         request = receive(sys.stdin.buffer)
@@ -58,4 +61,4 @@ def serve(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    serve(Path(sys.argv[1]))
+    serve(Path(sys.argv[1]), int(sys.argv[2]))
