@@ -230,3 +230,10 @@ def test_heads_that_reach_a_cache_or_each_other_stay(steps, outputs, reason):
     widths, reasons, _ = search(graph)
     assert "q" not in widths
     assert reason in reasons["q"]
+
+
+def test_a_single_head_can_lose_only_channels_of_its_values():
+    graph = attention(PROJECT, SPLIT, SCORE, NO_MASK, MIX, MERGE, split=[0, 0, 1, 12])
+    width = assert_narrows(graph, {"v": 12})["v"]
+    assert (width.kind, width.products, list(width.writers)) == ("neurons", ("c",), ["v"])
+    assert search(graph)[1]["q"] == "MatMul works across its channels"
