@@ -19,8 +19,7 @@ from onnx_musco.inputs.options import Options
 from onnx_musco.inputs.samples import open_samples
 from onnx_musco.planning.selection import select
 from onnx_musco.planning.timings import stand_in
-from onnx_musco.quantize.static import weight_levels
-from onnx_musco.runtime.providers import Device
+from onnx_musco.quantize.scheme import FULL_LEVELS, overflows
 
 CALIBRATION_SAMPLES = 128
 TENSORLY_WAYS = {"cp": "tensorly-torch, CP", "tucker": "tensorly-torch, Tucker"}
@@ -44,7 +43,7 @@ def stock_int8(model, data, output):
         output,
         Reader(data),
         per_channel=True,
-        reduce_range=weight_levels(Device()) < 127,
+        reduce_range=overflows(FULL_LEVELS),
         activation_type=quantization.QuantType.QUInt8,
     )
 

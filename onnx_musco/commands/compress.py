@@ -34,8 +34,8 @@ from onnx_musco.planning.paper import RankRule, rule_method
 from onnx_musco.planning.plan_file import require_possible
 from onnx_musco.planning.requests import LayerRequest
 from onnx_musco.planning.selection import select
-from onnx_musco.quantize.rounding import in_int8
-from onnx_musco.quantize.static import require_quantizable
+from onnx_musco.quantize.int8 import in_int8, require_quantizable
+from onnx_musco.quantize.scheme import Scheme
 from onnx_musco.reductions.ranks import Ranks
 from onnx_musco.report.model import Report
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
@@ -128,7 +128,8 @@ def _meter(setup: Setup, options: Options) -> Meter:
     if not options.quantize:
         return Meter(*parts)
     require_quantizable(setup.reference.network)
-    return Meter(*parts, partial(in_int8, reference=setup.reference, deployment=options.device()))
+    scheme = Scheme.of(options.device(), portable=options.quantize_for == "any-cpu")
+    return Meter(*parts, partial(in_int8, reference=setup.reference, scheme=scheme))
 
 
 def _costs(setup: Setup, options: Options, choices: Mapping[Layer, Sequence[Choice]]) -> Costs:

@@ -157,6 +157,11 @@ class Options(TrainingOptions):
         "Methods and ranks from a plan or a JSON report."
     )
     quantize: str | None = _goal("int8: quantize the result as well.", among=("int8",))
+    quantize_for: str = _goal(
+        "any-cpu (default), or this-cpu: finer weights that may be wrong on another.",
+        "any-cpu",
+        ("any-cpu", "this-cpu"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -169,6 +174,8 @@ class Options(TrainingOptions):
         for name, rule in (("rate", "fixed"), ("weaken", "evbmf")):
             if getattr(self, name) is not None and self.rank_rule() != rule:
                 raise InputError(f"--{name} belongs to --ranks {rule}; drop one of them")
+        if self.quantize_for != "any-cpu" and not self.quantize:
+            raise InputError("--quantize-for belongs to --quantize; add that, or drop it")
         if (self.goal() or self.rank_rule() != "auto") and self.plan is not None:
             raise InputError("--plan gives the ranks itself; drop --target and --ranks")
 

@@ -4,6 +4,8 @@ A chain's stages cancel each other's large terms, so rounding each weight to its
 does much more harm to them than to a dense layer. The quantizer then finds nothing left to round.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.linalg
 
@@ -13,41 +15,27 @@ from onnx_musco.events import track
 from onnx_musco.factorize.chain import Chain
 from onnx_musco.factorize.methods import DENSE
 from onnx_musco.factorize.whitening import MAX_FULL_SIZE, second_moment
-from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import with_records
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.graph.rows import channel_rows, pick
 from onnx_musco.inputs.reference import Reference
-from onnx_musco.quantize.static import PER_CHANNEL_OPSET, float_nodes, quantize, weight_levels
-from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 
-_SAMPLES = 128
 _ROWS_PER_SAMPLE = 128
 _RIDGE = 0.01
 
 
-def in_int8(network: Network, reference: Reference, deployment: Device) -> Network:
-    data = reference.data[:_SAMPLES]
-    if network.opset >= PER_CHANNEL_OPSET and data.kind == "real":
-        network = _rounded(network, reference, data, weight_levels(deployment))
-    return quantize(network, (batch.feed for batch in data.batches(1)), deployment)
-
-
-def _rounded(network: Network, reference: Reference, data: Dataset, levels: int) -> Network:
-    # Without its record, each stage of a chain is a layer.
-    network, kept = with_records(network, []), {node.output[0] for node in float_nodes(network)}
+def with_rounded_weights(
+    network: Network, layers: Iterable[Layer], levels: int, reference: Reference, data: Dataset
+) -> Network:
+    """The weights are still floats. Grouped, tied and very wide layers are left as they are."""
     layers = [
         layer
-        for layer in find_layers(network)
+        for layer in layers
         if layer.form.groups == 1
-        and layer.form.op_type != "ConvTranspose"
-        and not layer.form.weight_on_left
         and layer.shape[1] <= MAX_FULL_SIZE
         and len(network.readers[layer.weight_name]) == 1
-        and network.nodes[layer.nodes[0]].output[0] not in kept
     ]
     moments = _input_moments(network, layers, reference, data) if layers else {}
     chains = {

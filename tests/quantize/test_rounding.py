@@ -5,14 +5,16 @@ from hypothesis import strategies as st
 from onnx import numpy_helper
 
 from onnx_musco import compress
-from onnx_musco.quantize import rounding
+from onnx_musco.quantize import rounding, scheme
 from onnx_musco.quantize.rounding import round_weight
 from tests import graphs
 from tests.graphs import images, normal, parse, small_cnn, weight
 
 
-def quantized(model, data):
-    return compress(model, data, exclude="*", quantize="int8", max_drop=100, threads=1).model
+def quantized(model, data, **options):
+    return compress(
+        model, data, exclude="*", quantize="int8", max_drop=100, threads=1, **options
+    ).model
 
 
 def correlated(count, size, seed=0):
@@ -56,10 +58,10 @@ def test_the_quantizer_stores_the_levels_that_were_chosen(layer, levels, monkeyp
     monkeypatch.setattr(
         rounding, "round_weight", lambda *given: chosen.append(round_weight(*given)) or chosen[-1]
     )
-    for module in ("quantize.rounding", "quantize.static"):
-        monkeypatch.setattr(f"onnx_musco.{module}.weight_levels", lambda _: levels)
+    monkeypatch.setattr(scheme, "overflows", lambda _: levels == 64)
     model = parse(f"(float[n,24] x) => (float[n,24] y) {{ y = {layer} }}", w=weight(24, 24))
-    tensors = map(numpy_helper.to_array, quantized(model, correlated(60, 24)).graph.initializer)
+    result = quantized(model, correlated(60, 24), quantize_for="this-cpu")
+    tensors = map(numpy_helper.to_array, result.graph.initializer)
     (stored,) = (tensor for tensor in tensors if tensor.shape == (24, 24))
     wanted = np.round(levels * chosen[0] / np.abs(chosen[0]).max(axis=1, keepdims=True))
     np.testing.assert_array_equal(stored.T, wanted)
