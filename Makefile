@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test openvino ort-training
+.PHONY: demo test test-lowest openvino ort-training
 
 demo: .venv/installed
 	mkdir -p build
@@ -17,6 +17,10 @@ test: .venv/installed-dev
 	$(BIN)/lint-imports
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
+# The oldest release of each dependency that pyproject.toml allows. Those need Python 3.10 or 3.11.
+test-lowest: .venv-lowest/installed
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest tests/test_smoke.py
+
 openvino: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[openvino]'
 
@@ -30,6 +34,12 @@ ort-training: .venv-ort-training/installed
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -nE '/^dependencies = /,/^]/s/^ *"(.+)>=([0-9.]+).*/\1==\2/p' $< > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install --quiet --no-compile -r .venv-lowest/pins.txt -e . pytest hypothesis
 	touch $@
 
 # The package takes the import name of onnxruntime, needs PyTorch to import, and ends at Python 3.12.
