@@ -35,7 +35,7 @@ def test_usage_is_explained(command, status, words, capsys):
 def test_an_untidy_model_goes_from_images_to_int8_with_no_foreign_log_line(capfd):
     # The stale output size and the unused weight are what ONNX Runtime warns of.
     model = graphs.parse(
-        """(float[n,3,8,8] x) => (float[1,16,4,4] y) {
+        """(float[n,3,8,8] x) => (float[n,16,5,5] y) {
             a = Conv(x, first)
             b = BatchNormalization(a, v, v, v, v)
             c = Relu(b)

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import tempfile
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -89,13 +90,16 @@ class Session:
             options.graph_optimization_level = GraphOptimizationLevel.ORT_DISABLE_ALL
         if trace:
             options.enable_profiling, options.profile_file_prefix = True, str(trace)
-        # The Python wrapper prints when it falls back to the CPU.
-        with runtime_errors(), loadable(model) as source, contextlib.redirect_stdout(io.StringIO()):
+        # The Python wrapper prints why it falls back to the CPU.
+        printed = io.StringIO()
+        with runtime_errors(), loadable(model) as source, contextlib.redirect_stdout(printed):
             if device.memory == "cuda" and hasattr(onnxruntime, "preload_dlls"):
                 onnxruntime.preload_dlls()
             self.inner = onnxruntime.InferenceSession(source, options, device.providers, settings)
         if device.provider != CPU and device.provider not in self.inner.get_providers():
-            raise device.unusable("did not start, and the model would have run on the CPU")
+            said = textwrap.shorten(printed.getvalue().replace("*", ""), 400, placeholder="...")
+            cause = f" ({said})" if said else ""
+            raise device.unusable(f"did not start{cause}, and the model would have run on the CPU")
         self.inner.disable_fallback()
         self.device = device
         self.inputs = {value.name for value in self.inner.get_inputs()}

@@ -71,6 +71,18 @@ def test_a_compiled_node_counts_for_all_that_it_stands_for(monkeypatch):
     assert profile.node_share(NETWORK, Device(CORE_ML), FEED) == pytest.approx(0.8)
 
 
+def test_the_runtimes_reason_for_falling_back_is_passed_on(pretended_gpu, monkeypatch, capsys):
+    class FallingBack(onnxruntime.InferenceSession):
+        def __init__(self, model, options, *_):
+            super().__init__(model, options, [CPU], [{}])
+
+    monkeypatch.setattr(onnxruntime, "InferenceSession", FallingBack)
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: print("Failed to load libcudnn"))
+    with pytest.raises(InputError, match=r"did not start \(Failed to load libcudnn\)"):
+        Session(NETWORK, Device(CUDA))
+    assert capsys.readouterr().out == ""
+
+
 def test_compilers_only_time():
     working = [Device(provider).for_work().provider for provider in (CORE_ML, TENSORRT, CUDA)]
     assert working == [CPU, CUDA, CUDA]
