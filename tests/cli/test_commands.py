@@ -187,7 +187,7 @@ BAD_FILES = {
         ("compress model.pt", "PyTorch"),
         ("compress nan.onnx", "'w1' holds NaN"),
         ("compress lost.onnx", "lost.bin is missing"),
-        ("compress short.onnx", "damaged"),
+        ("compress short.onnx", "truncated"),
         ("compress escape.onnx", "outside the folder"),
         ("compress link.onnx", "outside the folder"),
         ("compress unknown.onnx", "Mystery"),

@@ -116,6 +116,13 @@ def test_unusable_external_data_gets_its_true_cause(spoil, cause, tmp_path):
         load(model)
 
 
+def test_a_weight_that_does_not_fit_its_shape_is_damaged():
+    model = parse("(float[n,24] x) => (float[n,24] y) { y = MatMul(x, w) }", w=WEIGHT)
+    model.graph.initializer[0].dims[0] += 1
+    with pytest.raises(InputError, match="damaged weights"):
+        load(model)
+
+
 def test_strings_that_are_not_utf_8_are_kept():
     model = parse("(int64[n] x) => (string[n] y) { y = Gather(words, x) }")
     model.graph.initializer.add(
