@@ -22,9 +22,11 @@ INDEX_HEADINGS = ("", "id", "idx", "index", "unnamed0", "row")
 _SEPARATORS = "\t;|,"
 _SNIFFED_ROWS = 200
 _MOST_TITLE_ROWS = 12
+_LONGEST_HEADING = 2
 _NEARLY_ALL = 0.8
 _LONGEST_CELL = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_FOOTER = re.compile(r"(grand )?total:?|sum|```", re.I)
 _MISSING = {"", "-", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"}
 
 
@@ -87,6 +89,8 @@ def read_sheet(path: Path, known: Collection[str], limit: int, marks: str = _SEP
     keys = set(map(heading, known))
     mark = _separator(path, keys, marks)
     rows = _rows(path, mark, limit + _MOST_TITLE_ROWS)
+    if rows[1:] and _FOOTER.fullmatch(rows[-1].cells[0]):
+        rows.pop()
     if not rows:
         return Sheet([], [])
     start = _header_position(rows, keys)
@@ -174,8 +178,8 @@ def _header_position(rows: list[Row], keys: set[str]) -> int | None:
     """Among the first rows, the one with the most known headings and no number."""
     top = rows[:_MOST_TITLE_ROWS]
     hits = [len(keys.intersection(map(heading, row.cells))) for row in top]
+    numbers = [any(number(cell) is not None for cell in row.cells) for row in top]
     for position, row in enumerate(top):
-        numbers = [any(number(cell) is not None for cell in each.cells) for each in top]
         like_data = position and len(top[0].cells) == len(row.cells) and all(top[0].cells)
         if hits[position] == max(hits) > 0 and not numbers[position]:
             return None if like_data and hits[position] == 1 else position
@@ -187,7 +191,9 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _heads_numbers(rows: list[Row]) -> bool:
-    """Whether the first row has a word above a column of numbers."""
+    """Whether the first row has no sentence, and a word above a column of numbers."""
+    if any(len(cell.split()) > _LONGEST_HEADING for cell in rows[0].cells):
+        return False
     columns = zip(*(row.cells for row in rows[:_SNIFFED_ROWS]))
     return any(
         below

@@ -26,8 +26,7 @@ _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
 DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError)
 MASK_FOLDERS = ("masks", "mask", "labels", "label", "annotations", "gt", "segmentationclass")
 TARGET_FOLDERS = ("targets", "target", "gt", "hr", "clean", "sharp", "high", "labels")
-# Not these, which are also what a classifier's folders are called.
-_CLASS_WORDS = {"clean", "sharp", "high"}
+_CLASS_WORDS = {"noisy", "clean", "blur", "sharp", "low", "high"}
 _NAMED_AT_MOST = 10
 
 
@@ -108,18 +107,18 @@ class ImageFiles(ImageRows):
 
 def without_label_images(folder: Path, files: list[Path]) -> list[Path]:
     """Without `masks/` if `images/` is beside it, and the like."""
-    words = {*MASK_FOLDERS, *TARGET_FOLDERS, "segmentationobject"} - _CLASS_WORDS
     paths = [file.relative_to(folder) for file in files]
     folders = {parent for path in paths for parent in path.parents[:-1]}
-    label_folders = {
-        (each.parent, name)
-        for each in folders
-        for name in sibling_names(each.name, words)
-        # `face/` and `face_mask/` are two classes.
-        if not name.startswith(each.name.casefold())
-    }
-    dropped = {each for each in folders if (each.parent, each.name.casefold()) in label_folders}
+    names = {(each.parent, name) for each in folders for name in _label_folders(each.name)}
+    dropped = {each for each in folders if (each.parent, each.name.casefold()) in names}
     return [file for file, path in zip(files, paths) if dropped.isdisjoint(path.parents)]
+
+
+def _label_folders(name: str) -> set[str]:
+    """Not names that a classifier's folders may have, such as `face_mask` beside `face`."""
+    masks = () if name.casefold() in _CLASS_WORDS else (*MASK_FOLDERS, "segmentationobject")
+    names = sibling_names(name, {*masks, *TARGET_FOLDERS} - _CLASS_WORDS)
+    return {each for each in names if not each.startswith(name.casefold())}
 
 
 def image_dataset(

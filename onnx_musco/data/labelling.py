@@ -126,17 +126,22 @@ def _label_images(
     images: ImageFiles, path: Path | None, words: tuple[str, ...]
 ) -> tuple[dict[int, Path], Path]:
     if path is not None:
-        inside = sum(absolute(file).is_relative_to(absolute(path)) for file in images.files)
-        if 0 < inside < len(images):
-            raise InputError(
-                f"{path} lies in {images.folder}, so its files were taken for samples; "
-                "give the folder that holds only the inputs"
-            )
+        _require_outside(path, images)
     files = companions(images.files, path, words, SUFFIXES)
     origin = path or common_folder(files.values() or images.files)
     if files:
+        _require_outside(origin, images)
         warn_of_unlabelled(origin, len(files), len(images))
     return files, origin
+
+
+def _require_outside(labels: Path, images: ImageFiles) -> None:
+    inside = sum(absolute(file).is_relative_to(absolute(labels)) for file in images.files)
+    if 0 < inside < len(images):
+        raise InputError(
+            f"{labels} lies in {images.folder}, so its files were taken for samples; "
+            "give the folder that holds only the inputs"
+        )
 
 
 def _image_masks(dataset: Dataset, images: ImageFiles, path: Path | None) -> Dataset:

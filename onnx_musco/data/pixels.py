@@ -214,7 +214,9 @@ class Recipe:
         given = [options.mean is not None, options.std is not None]
         scaled = options.preset or (all(given) if self._stated else any(given))
         sources = ["the options"] if options != Preprocessing() else []
-        return " and ".join(sources if scaled and options.resize else [*sources, self._base.source])
+        if scaled and (options.resize or not self._stated):
+            return sources[0]
+        return " and ".join([*sources, self._base.source])
 
     def _layout(
         self, size: tuple[int, int], generator: np.random.Generator | None

@@ -13,7 +13,7 @@ from onnx_musco.errors import InputError
 from onnx_musco.files import read_text, text_encoding
 
 _LONGEST_LINE = 2**24
-_UNDECODED = re.compile("[\udc80-\udcff\0]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def visible_files(folder: Path) -> list[Path]:
@@ -67,7 +67,7 @@ def _checked(text: io.TextIOWrapper, path: Path) -> Iterator[str]:
                 return
             if len(line) == _LONGEST_LINE:
                 raise InputError(f"{path}, line {number}, is too long; put each text on a line")
-            line = line.lstrip("\ufeff").rstrip("\x1a\0")
+            line = line.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
             if _UNDECODED.search(line):
                 raise InputError(f"{path}, line {number}, is not Unicode text; save it as UTF-8")
             yield line

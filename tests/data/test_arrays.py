@@ -5,6 +5,8 @@ from numpy.lib import format as npy
 
 import onnx_musco
 from onnx_musco import InputError
+from onnx_musco.data.labelling import with_labels
+from onnx_musco.events import listening
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.inputs.samples import open_samples
@@ -153,3 +155,97 @@ def test_labels_in_arrays_give_top1():
             onnx_musco.evaluate(small_cnn(batch), {"x": X, "labels": labels})["models"][0]["top1"]
             == 50
         )
+
+
+def warnings_of(data, folder, model=None):
+    with listening(None) as warnings:
+        opened(data, folder, model)
+    return " ".join(warnings)
+
+
+def test_an_unused_array_is_named(tmp_path):
+    assert "'y'" in warnings_of({"x": X, "y": np.arange(6)}, tmp_path)
+
+
+def test_samples_that_do_not_vary_get_a_warning(tmp_path):
+    assert "all zeros" in warnings_of(0 * X, tmp_path)
+    assert "the same constant sample" in warnings_of(0 * X + 3, tmp_path)
+    assert warnings_of(np.concatenate([X, 0 * X[:2]]), tmp_path) == ""
+
+
+def test_an_axis_may_have_length_zero(tmp_path):
+    model = graphs.parse(
+        "(float[n,t,2] x, float[n,p,2] past) => (float[n,s,2] y) { y = Concat<axis=1>(past, x) }"
+    )
+    np.savez(tmp_path / "a.npz", x=normal(5, 3, 2), past=np.zeros((5, 0, 2)))
+    assert everything(opened(tmp_path / "a.npz", tmp_path, model), "past").shape == (5, 0, 2)
+    options = InputOptions(input_shape={"past": (1, 0, 2)})
+    noise = open_samples(LoadedModel.open(model, options), None, options, tmp_path)
+    assert noise.sample(0)["past"].shape == (1, 0, 2)
+
+
+def test_infinity_is_taken_where_the_outputs_stay_finite(tmp_path):
+    model = graphs.parse(
+        "(float[n,3] x, float[n,3] mask) => (float[n,3] y) { a = Add(x, mask)\ny = Softmax(a) }"
+    )
+    data = {"x": normal(6, 3), "mask": np.tile(np.float32([0, 0, -np.inf]), (6, 1))}
+    np.testing.assert_array_equal(everything(opened(data, tmp_path, model), "mask"), data["mask"])
+    data["mask"][4] = -np.inf
+    with pytest.raises(InputError, match="'mask' holds infinity in sample 4"):
+        opened(data, tmp_path, model)
+
+
+@pytest.mark.parametrize(
+    "data", [X, list(X), X[:, None], X.reshape(2, 3, 3, 8, 8), [X[:4], X[4:]], list(X[:, None])]
+)
+def test_a_fixed_batch_counts_each_sample_once_however_it_is_stored(data, tmp_path):
+    dataset = opened(data, tmp_path, small_cnn(batch=4))
+    real = dataset.source.row_numbers().ravel() >= 0
+    np.testing.assert_array_equal(everything(dataset)[real], X)
+    assert dataset.row_count() == 6 and dataset.description.startswith("6 samples")
+
+
+@pytest.mark.parametrize(("axis", "batch"), [(0, 1), (1, 5)])
+def test_a_fixed_first_axis_is_a_batch_only_if_rows_are_independent(axis, batch, tmp_path):
+    model = graphs.parse(f"(float[5,4] x) => (float[5,4] y) {{ y = Softmax<axis={axis}>(x) }}")
+    assert opened(normal(3, 5, 4), tmp_path, model).row_count() == 3 * batch
+
+
+def test_figures_for_a_fixed_batch_are_those_of_one_sample():
+    macs = 3 * 3 * 16 * 16 * 6 * 6
+    model = graphs.parse(
+        "(float[4,16,8,8] x) => (float[4,16,6,6] y) { [conv] y = Conv(x, w) }",
+        w=graphs.weight(16, 16, 3, 3),
+    )
+    plan = graphs.plan(conv=("tucker2", 4, 4))
+    report = onnx_musco.compress(model, normal(10, 16, 8, 8), plan=plan, epochs=0).report
+    assert (report.before.macs, report.after.macs) == report.layers[0].macs
+    assert (report.before.macs, report.deployment["batch"]) == (macs, 4)
+    assert report.fitted_on.startswith("10 samples")
+
+
+def test_arrays_hold_labels_of_every_kind(tmp_path):
+    masks = np.arange(6 * 64).reshape(6, 8, 8) % 5 - 2
+    np.savez(tmp_path / "masks.npz", x=X, labels=masks)
+    data = opened(tmp_path / "masks.npz", tmp_path, small_cnn(batch=4))
+    last, filler = with_labels(data, "masks", None).truth.read(1, (8, 8))[1:3]
+    assert last.tolist() == np.maximum(masks[5], -1).tolist() and filler is None
+    with pytest.raises(InputError, match="give 6 class indices"):
+        with_labels(data, "classes", None)
+
+    truth = with_labels(opened({"x": X, "targets": 2 * X}, tmp_path), "images", None).truth
+    np.testing.assert_array_equal(truth.read(3, (3, 8, 8))[0], 2 * X[3], strict=True)
+    with pytest.raises(InputError, match="the model gives 8x8x3"):
+        truth.read(3, (8, 8, 3))
+
+    one_hot = opened({"x": X, "labels": np.eye(10)[2:8]}, tmp_path)
+    assert with_labels(one_hot, "classes", None).labels.ravel().tolist() == [2, 3, 4, 5, 6, 7]
+
+
+def test_each_file_may_hold_a_label_for_each_of_its_tokens(tmp_path):
+    (tmp_path / "d").mkdir()
+    for index, tags in enumerate([[-100, 2], [1, 0, 3]]):
+        ones = np.ones(len(tags))
+        np.savez(tmp_path / "d" / f"{index}.npz", ids=ones, mask=ones, labels=tags)
+    truth = with_labels(opened(tmp_path / "d", tmp_path, TEXT), "masks", None).truth
+    assert [truth.read(i, (2 + i,))[0].tolist() for i in (0, 1)] == [[-1, 2], [1, 0, 3]]

@@ -35,7 +35,8 @@ def classes(cells: Cells, names: Mapping[str, int], path: Path) -> Array | None:
     if odd:
         place = f"{path}, line {odd[0][0]}, has the label {odd[0][1][:40]!r}"
         way_out = "a label is a class index from 0, or a name in the model's config.json"
-        if len(odd) <= known:
+        grades = sum(number(cell) is not None for _, cell in odd) > 1
+        if len(odd) <= known and not grades:
             raise InputError(f"{place}; {way_out}")
         warn(f"{place}, so the file counts as unlabelled; {way_out}")
     if odd or not known:

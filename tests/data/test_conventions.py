@@ -1,0 +1,108 @@
+import numpy as np
+import onnx
+import pytest
+from PIL import Image
+
+from onnx_musco import InputError
+from tests import graphs
+from tests.data.samples import opened, write
+
+ORANGE = np.array([200, 100, 50])
+ULTRALYTICS = {"author": "Ultralytics", "task": "detect", "imgsz": "[16, 24]"}
+VIT = {"size": {"height": 6, "width": 10}, "image_mean": [0.5] * 3, "image_std": [0.25] * 3}
+
+
+@pytest.fixture
+def first_image(tmp_path):
+    write(tmp_path / "images/a.png", Image.new("RGB", (60, 20), tuple(ORANGE)))
+
+    def read(metadata=None, config=None, **options):
+        model = graphs.parse("(float[n,3,h,w] x) => (float[n,3,h,w] y) { y = Identity(x) }")
+        onnx.helper.set_model_props(model, metadata or {})
+        if config is not None:
+            write(tmp_path / "snapshot/preprocessor_config.json", config)
+        link = tmp_path / "snapshot/onnx/model.onnx"
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(write(tmp_path / "store/blobs/11aa", model))
+        data = opened(link, tmp_path / "images", **options)
+        return data.sample(0)["x"][0], data.description
+
+    return read
+
+
+def test_ultralytics_metadata_gives_size_letterbox_and_scale(first_image):
+    pixels, description = first_image(ULTRALYTICS)
+    wanted = np.full((3, 16, 24), 114.0)
+    wanted[:, 4:12] = ORANGE[:, None, None]
+    np.testing.assert_allclose(pixels, wanted / 255, atol=1e-6)
+    assert "from Ultralytics' metadata" in description
+
+
+@pytest.mark.parametrize("more", [{"task": "classify"}, {"head": "RTDETRDecoder"}])
+def test_not_all_of_ultralytics_models_are_letterboxed(first_image, more):
+    np.testing.assert_allclose(first_image(ULTRALYTICS | more)[0][:, 0, 0], ORANGE / 255, atol=1e-6)
+
+
+def test_metadata_is_never_run(first_image):
+    assert first_image(ULTRALYTICS | {"imgsz": "[2 * 8, 24]"})[0].shape == (3, 224, 224)
+
+
+@pytest.mark.parametrize(
+    ("config", "options", "wanted"),
+    [
+        (VIT, {}, (ORANGE / 255 - 0.5) / 0.25),
+        (VIT | {"do_normalize": False}, {}, ORANGE / 255),
+        (VIT | {"do_rescale": False}, {}, (ORANGE - 0.5) / 0.25),
+        (VIT | {"rescale_factor": 0.01}, {}, (ORANGE / 100 - 0.5) / 0.25),
+        ({"size": VIT["size"], "do_flip_channel_order": True}, {}, ORANGE[::-1] / 255),
+        (VIT, {"preprocess": "raw"}, ORANGE),
+        (VIT, {"mean": [0.1]}, (ORANGE / 255 - 0.1) / 0.25),
+        (VIT, {"resize": "letterbox"}, [(114 / 255 - 0.5) / 0.25] * 3),
+    ],
+)
+def test_each_option_overrules_its_part_of_the_config(first_image, config, options, wanted):
+    pixels, description = first_image(config=config, **options)
+    assert pixels.shape == (3, 6, 10)
+    np.testing.assert_allclose(pixels[:, 0, 0], wanted, rtol=1e-5)
+    assert "snapshot/preprocessor_config.json" in description.replace("\\", "/")
+    assert ("the options" in description) == bool(options)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"size": {"shortest_edge": 16}, "do_center_crop": True, "crop_size": 12},
+        {"size": {"shortest_edge": 12}, "crop_pct": 0.75},
+    ],
+)
+def test_a_stated_crop_is_that_of_resizing_and_then_cropping(first_image, tmp_path, config):
+    image = Image.fromarray(np.random.default_rng(0).integers(0, 256, (32, 64, 3), np.uint8))
+    write(tmp_path / "images/a.png", image)
+    wanted = image.resize((32, 16), Image.Resampling.BICUBIC).crop((10, 2, 22, 14))
+    pixels, _ = first_image(config=config | {"resample": 3})
+    np.testing.assert_allclose(255 * pixels.transpose(1, 2, 0), wanted, atol=1.01)
+
+
+def test_the_default_is_named_where_nothing_is_stated(first_image):
+    assert "imagenet; from ImageNet's defaults" in first_image()[1]
+    assert "ImageNet's defaults" in first_image(config={"sampling_rate": 16000})[1]
+
+
+@pytest.mark.parametrize(
+    "config", ["{\n,", [], VIT | {"image_std": [0]}, VIT | {"size": "big"}, VIT | {"resample": 9}]
+)
+def test_a_broken_config_is_named(first_image, config):
+    with pytest.raises(InputError, match=r"preprocessor_config\.json"):
+        first_image(config=config)
+
+
+def test_a_pixel_mask_beside_the_image_is_filled_with_ones(tmp_path):
+    model = graphs.parse(
+        "(float[n,3,8,8] x, int64[n,4,4] pixel_mask) => (float[n,3,8,8] y) { y = Identity(x) }"
+    )
+    data = opened(model, write(tmp_path / "a.png", Image.new("RGB", (9, 9), "red")).parent)
+    np.testing.assert_array_equal(
+        data.sample(0)["pixel_mask"], np.ones((1, 4, 4), int), strict=True
+    )
+    assert (data.source.name(0), data.source.picture(0).getpixel((3, 3))) == ("a.png", (255, 0, 0))

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from onnx_musco import InputError
+from onnx_musco.data.labelling import with_labels
+from onnx_musco.data.labels.classes import folder_labels
+from onnx_musco.events import listening
+from tests.data.samples import fresh_folder, opened_images, write
+
+FLAT = ["0.png", "1.png", "2.png"]
+NESTED = ["cat/0.png", "cat/1.png", "dog/0.png"]
+
+
+def labels(text, names=FLAT, file="labels.csv"):
+    with fresh_folder() as root, listening(None) as warnings:
+        folder = write(root / "val" / file, text).parent
+        found, _ = folder_labels(folder, [folder / name for name in names])
+    return None if found is None else found.tolist(), " ".join(warnings)
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("label,id\n2,0\n0,1\n1,2\n", FLAT),
+        (",id,digit\n0,2,1\n1,0,2\n2,1,0\n", FLAT),
+        ("0,0.png,2\n1,1.png,0\n2,2.png,1\n", FLAT),
+        ('"file" "label"\n"1" "0.png" 2\n"2" "1.png" 0\n"3" "2.png" 1\n', FLAT),
+        ("file,label,class_id\n0.png,c,2\n1.png,a,0\n2.png,b,1\n", FLAT),
+        ("id,label\n7,2\n8,0\n10,1\n", ["007.png", "008.png", "010.png"]),
+        ("C:\\d\\cat\\0.png;2\nC:\\d\\cat\\1.png;0,0\nC:\\d\\dog\\0.png;1e0\n", NESTED),
+        ("0.png 2\nb/0.png 0\nc/0.png 1\n", ["0.png", "b/0.png", "c/0.png"]),
+    ],
+)
+def test_tables_as_people_write_them(text, names):
+    assert labels(text, names) == ([2, 0, 1], "")
+
+
+def test_rows_of_another_folder_are_not_taken_for_ours():
+    rows = "".join(f"train/{i}.png,9\nval/{i}.png,{i}\n" for i in range(3))
+    found, warning = labels(rows)
+    assert found == [0, 1, 2] and "3 rows that name no image" in warning
+    assert labels("cat/0.png,1\ndog/1.png,2\n", NESTED)[0] == [1, -1, -1]
+
+
+def test_a_blank_or_odd_cell_never_falls_back_on_another_column():
+    found, warning = labels("file,label,fold\n0.png,1,4\n1.png,,4\n2.png,0,4\n")
+    assert found == [1, -1, 0] and "no label for 1 of 3" in warning
+    for cell in ("cat", "1.5"):
+        with pytest.raises(InputError, match=f"line 2, has '{cell}'"):
+            labels(f"file,label,fold\n0.png,{cell},4\n1.png,{cell},3\n")
+    with pytest.raises(InputError, match="line 2, has more cells than the header"):
+        labels("file,note,label\n0.png,1,5 m,3\n1.png,far,2\n2.png,near,2\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("cat\ndog\n", [0, 0, 1]),
+        ("Dog\nbird\nCat\n", [2, 2, 0]),
+        ("name\ndog\ncat\n", [1, 1, 0]),
+        ("3 dog\n5 cat\n", [5, 5, 3]),
+        ("dog Canis, hound\ncat Felis\n", [1, 1, 0]),
+    ],
+)
+def test_a_list_of_class_names_numbers_the_folders(text, wanted):
+    assert labels(text, NESTED, "labels.txt") == (wanted, "")
+
+
+def test_a_list_of_other_names_is_left_aside_with_a_warning():
+    found, warning = labels("person\ncar\n", FLAT, "labels.txt")
+    assert found is None and "not used" in warning
+
+
+def test_a_table_may_lie_elsewhere(tmp_path):
+    for name in FLAT:
+        write(tmp_path / "val" / name, np.zeros((4, 4), np.uint8))
+    data = opened_images(tmp_path / "val", (2, 3, 4, 4))
+    assert with_labels(data, "classes", None) is data
+    table = write(tmp_path / "val-labels.csv", "0.png,2\n1.png,0\n2.png,1\n")
+    for path in (table, None):
+        labelled = with_labels(data, "classes", path)
+        assert labelled.labels.tolist() == [[2, 0], [1, -1]] and str(table) in labelled.description
+
+
+@settings(max_examples=120)
+@given(
+    classes=st.lists(st.none() | st.integers(0, 5), min_size=2, max_size=6),
+    stem=st.sampled_from(["{}", "im {}", "é_{}"]),
+    name=st.sampled_from(["{}", "{}.png", "data/val/{}.png", "D:\\val\\{}.PNG"]),
+    headings=st.tuples(
+        st.sampled_from(["file", "Image", "id"]), st.sampled_from(["label", "Class", "class id"])
+    ),
+    extras=st.sets(st.sampled_from(["", "fold", "note"])),
+    spelling=st.sampled_from(["{}", "{:.1f}", "{:.18e}", '"{}"', " {} "]),
+    mark=st.sampled_from(",;\t|"),
+    shuffle=st.randoms(use_true_random=False),
+)
+def test_any_headed_table_is_read_as_written(
+    classes, stem, name, headings, extras, spelling, mark, shuffle
+):
+    classes = [3, *classes]
+    rows = [
+        {
+            headings[0]: name.format(stem.format(image)),
+            headings[1]: "" if label is None else spelling.format(label),
+            "fold": str(image % 2),
+            "note": "seen",
+        }
+        for image, label in enumerate(classes)
+    ]
+    columns = [*headings, *sorted(extras)]
+    shuffle.shuffle(rows)
+    shuffle.shuffle(columns)
+    lines = [columns, *([row.get(c, str(i)) for c in columns] for i, row in enumerate(rows))]
+    files = [f"{stem.format(image)}.png" for image in range(len(classes))]
+    found, warning = labels("\n".join(map(mark.join, lines)), files)
+    assert found == [-1 if label is None else label for label in classes]
+    assert bool(warning) == (None in classes)
+
+
+_PIECES = [*'\n\n\t,,;" 012-/', "0.png", "cat/1.png", "cat", "dog", "label", "file", "1e99", ".5"]
+
+
+@settings(max_examples=150)
+@given(st.lists(st.sampled_from(_PIECES), max_size=20), st.sampled_from([FLAT, NESTED]))
+def test_any_file_is_read_or_refused_in_one_line(pieces, names):
+    try:
+        found, warning = labels("".join(pieces), names)
+    except InputError as error:
+        assert "labels.csv" in str(error) and "\n" not in str(error)
+    else:
+        assert warning or min(found) >= 0
