@@ -14,7 +14,8 @@ from onnx_musco.data.reading import read_lines
 from onnx_musco.errors import InputError
 
 CLASS_HEADINGS = (
-    *("label", "labels", "label_id", "class_id", "class_index", "class_idx", "class"),
+    *("label", "labels", "label_id", "label_index", "label_idx"),
+    *("class_id", "class_index", "class_idx", "class_number", "class"),
     *("target", "category_id", "category", "gold_label", "y"),
 )
 SCORE_HEADINGS = ("score", "similarity", "similarity_score", "relatedness_score", "sim")

@@ -25,6 +25,8 @@ def labels(text, names=FLAT, file="labels.csv"):
     [
         ("label,id\n2,0\n0,1\n1,2\n", FLAT),
         (",id,digit\n0,2,1\n1,0,2\n2,1,0\n", FLAT),
+        ("My labels\n2 0.5 0.png\n0 0.7 1.png\n1 0.1 2.png\n", FLAT),
+        ("My labels\n2 a\n0 b\n1 c\n", ["a.png", "b.png", "c.png"]),
         ("0,0.png,2\n1,1.png,0\n2,2.png,1\n", FLAT),
         ('"file" "label"\n"1" "0.png" 2\n"2" "1.png" 0\n"3" "2.png" 1\n', FLAT),
         ("file,label,class_id\n0.png,c,2\n1.png,a,0\n2.png,b,1\n", FLAT),

@@ -26,6 +26,7 @@ from onnx_musco.events import warn
 from onnx_musco.files import read_text
 
 _FILE_NAMES = ("labels.csv", "labels.tsv", "labels.txt")
+_MARKS = ("\t", ";", ",", "|")
 _LABEL_HEADINGS = set(map(heading, CLASS_HEADINGS))
 _NAME_HEADING = re.compile(r"file|image|img|path|name")
 _IMAGE_NAME = re.compile(r"\.(jpe?g|png|bmp|gif|tiff?|webp)\b", re.I)
@@ -72,7 +73,7 @@ def _lines(path: Path) -> list[_Line]:
 
 
 def _splits(text: str) -> dict[str, list[str]]:
-    marks = [mark for mark in "\t;,|" if mark in text]
+    marks = [mark for mark in _MARKS if mark in text]
     try:
         splits = {m: next(csv.reader([text], delimiter=m, skipinitialspace=True)) for m in marks}
     except csv.Error:
@@ -127,7 +128,8 @@ def _table_labels(path: Path, lines: list[_Line], images: list[Path]) -> Array:
         )
     rows = {line.number: line.splits[marks[line.number]] for line in lines if line.number in marks}
     above = [line for line in lines if line.number < min(rows)]
-    headings = _headings(above, Counter(marks.values()).most_common(1)[0][0], list(rows.values()))
+    usual_mark = Counter(marks.values()).most_common(1)[0][0]
+    headings = _headings(above, usual_mark, list(rows.values()), index)
     name_column = _name_column(list(rows.values()), headings, index)
     label_column = _label_column(rows, headings, name_column, path)
     numbers, names = list(rows), _column(list(rows.values()), name_column)
@@ -166,24 +168,29 @@ def _is_row(line: _Line) -> bool:
     return any(len(cells) > 1 and whole_number(cells[-1]) is not None for cells in splits)
 
 
-def _headings(above: list[_Line], mark: str, rows: list[list[str]]) -> list[str]:
-    """Those of the last line above the rows that is split as they are."""
+def _headings(above: list[_Line], mark: str, rows: list[list[str]], index: ImageIndex) -> list[str]:
+    """Those of the last line above the rows that is split as they are, and is not a title."""
     width = Counter(map(len, rows)).most_common(1)[0][0]
     splits = [line.splits[mark] for line in above if len(line.splits.get(mark, ())) > 1]
-    candidates = [[heading(cell) for cell in cells] for cells in reversed(splits)]
-    known = [each for each in candidates if _LABEL_HEADINGS.intersection(each)]
-    headings = next(iter(known or [each for each in candidates[:1] if len(each) == width]), [])
-    if len(headings) == width - 1 and counts_rows(_column(rows, 0)):
-        # R gives the column of row numbers no heading.
-        return ["", *headings]
-    named = [
-        cells[i]
-        for cells in rows[:1]
-        for i, h in enumerate(headings[: len(cells)])
-        if h in _LABEL_HEADINGS
+    lines = [[heading(cell) for cell in cells] for cells in reversed(splits)]
+    if lines and len(lines[0]) == width - 1 and counts_rows(_column(rows, 0)):
+        # R gives the column of row numbers no heading. A title's words are not quoted.
+        quoted = mark in _MARKS or above[-1].text.startswith('"')
+        lines[0] = (
+            ["", *lines[0]] if quoted and _LABEL_HEADINGS.intersection(lines[0]) else lines[0]
+        )
+
+    def heads_labels(headings: list[str]) -> bool:
+        below = [cell for title, cell in zip(headings, rows[0]) if title in _LABEL_HEADINGS]
+        names_only = below and all(number(cell) is None and index.find(cell) for cell in below)
+        return bool(_LABEL_HEADINGS.intersection(headings)) and not names_only
+
+    fitting = [each for each in lines if len(each) == width or mark in _MARKS]
+    plain_header = [
+        each for each in lines[:1] if len(each) == width and _LABEL_HEADINGS.isdisjoint(each)
     ]
-    is_title = bool(named) and all(map(_IMAGE_NAME.search, named))
-    return [] if is_title else headings
+    known = [each for each in fitting if heads_labels(each)]
+    return next(iter([each for each in known if len(each) >= width] or plain_header or known), [])
 
 
 def _column(rows: list[list[str]], column: int) -> list[str]:
