@@ -75,6 +75,12 @@ def test_a_list_of_other_names_is_left_aside_with_a_warning():
     assert found is None and "not used" in warning
 
 
+def test_a_long_table_is_read_whole():
+    names = [f"c{index % 50}/{index // 50}.png" for index in range(3000)]
+    text = "".join(f"val/{name},{index % 7}\n" for index, name in enumerate(names))
+    assert labels(text, names) == ([index % 7 for index in range(3000)], "")
+
+
 def test_a_table_may_lie_elsewhere(tmp_path):
     for name in FLAT:
         write(tmp_path / "val" / name, np.zeros((4, 4), np.uint8))

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -79,7 +80,7 @@ def _splits(text: str) -> dict[str, list[str]]:
     except csv.Error:
         return {}
     splits |= {" ": text.split(), "last": text.rsplit(maxsplit=1), "first": text.split(maxsplit=1)}
-    return {mark: [plain(cell) for cell in cells] for mark, cells in splits.items()}
+    return {mark: list(map(plain, cells)) for mark, cells in splits.items()}
 
 
 def _lists_classes(lines: list[_Line], index: ImageIndex) -> bool:
@@ -127,7 +128,7 @@ def _table_labels(path: Path, lines: list[_Line], images: list[Path]) -> Array:
             f"{path} names none of the images; write rows such as '{images[0].name},3'"
         )
     rows = {line.number: line.splits[marks[line.number]] for line in lines if line.number in marks}
-    above = [line for line in lines if line.number < min(rows)]
+    above = list(takewhile(lambda line: line.number not in rows, lines))
     usual_mark = Counter(marks.values()).most_common(1)[0][0]
     headings = _headings(above, usual_mark, list(rows.values()), index)
     name_column = _name_column(list(rows.values()), headings, index)
@@ -159,8 +160,8 @@ def _table_labels(path: Path, lines: list[_Line], images: list[Path]) -> Array:
 
 
 def _naming_split(line: _Line, index: ImageIndex) -> str | None:
-    naming = [mark for mark, cells in line.splits.items() if any(map(index.find, cells))]
-    return next((mark for mark in naming if len(line.splits[mark]) > 1), next(iter(naming), None))
+    marks = sorted(line.splits, key=lambda mark: len(line.splits[mark]) < 2)
+    return next((mark for mark in marks if any(map(index.find, line.splits[mark]))), None)
 
 
 def _is_row(line: _Line) -> bool:

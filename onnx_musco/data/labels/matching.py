@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from functools import cache
 from itertools import takewhile
 from pathlib import Path, PurePath
 
@@ -25,17 +26,22 @@ class ImageIndex:
     def __init__(self, files: Sequence[Path]) -> None:
         self._paths = [_parts(str(absolute(file))) for file in files]
         self._shared = _agreeing(*(path[:-1] for path in self._paths))
-        self._spellings: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
+        # By how loosely the name is spelled, that spelling, and the folder ("" for any).
+        self._named: dict[tuple[int, str, str], list[int]] = defaultdict(list)
         for index, path in enumerate(self._paths):
             stem = PurePath(path[-1]).stem
-            for table, key in zip(self._spellings, (path[-1], stem, _loose(stem))):
-                table[key].append(index)
+            for looseness, key in enumerate((path[-1], stem, _loose(stem))):
+                for folder in ("", *path[-2:-1]):
+                    self._named[looseness, key, folder].append(index)
+        self.find = cache(self._find)
 
-    def find(self, name: str) -> tuple[int, int] | None:
+    def _find(self, name: str) -> tuple[int, int] | None:
         """The image, and how closely the name fits it. None if there is none, or several."""
         *folders, last = _parts(name) or ("",)
-        for looseness, (table, key) in enumerate(zip(self._spellings, (last, last, _loose(last)))):
-            fits = [(self._depth(folders, index), index) for index in table.get(key, ())]
+        for looseness, key in enumerate((last, last, _loose(last))):
+            beside = self._named.get((looseness, key, folders[-1])) if folders else None
+            candidates = beside or self._named.get((looseness, key, ""), [])
+            fits = [(self._depth(folders, index), index) for index in candidates]
             if fits := [fit for fit in fits if fit[0] >= 0]:
                 depth, index = fits[0]
                 return (index, 3 * depth - looseness) if len(fits) == 1 else self._best(fits)
