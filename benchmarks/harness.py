@@ -2,11 +2,17 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import time
+import timeit
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+
+import numpy as np
+import onnxruntime
 
 import onnx_musco
 from onnx_musco.runtime.machine import describe_machine
@@ -100,6 +106,27 @@ def speedups(models, threads=1, provider="cpu", seconds=8):
     """Of each model after the first, over the first."""
     (run,) = onnx_musco.bench(models, threads=threads, provider=provider, seconds=seconds)["runs"]
     return [model["speedup"]["value"] for model in run["models"][1:]]
+
+
+def session(model, threads=0):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = (
+        threads or len(os.sched_getaffinity(0)),
+        3,
+    )
+    return onnxruntime.InferenceSession(str(model), options)
+
+
+def own_speedups(models, feed, seconds=6):
+    """As `speedups`, on one thread, by a loop of our own."""
+    sessions, rounds = [session(model, 1) for model in models], []
+    started = time.perf_counter()
+    while len(rounds) < 12 or time.perf_counter() - started < seconds:
+        rounds.append(
+            [min(timeit.repeat(partial(s.run, None, feed), number=1, repeat=3)) for s in sessions]
+        )
+    times = np.array(rounds)
+    return np.median(times[:, :1] / times[:, 1:], axis=0).tolist()
 
 
 def heading(*columns):

@@ -1,0 +1,62 @@
+"""Put a pretrained text model from Hugging Face into NAME/model.onnx, beside its tokenizer."""
+
+import argparse
+import shutil
+from pathlib import Path
+
+import torch
+import transformers
+from huggingface_hub import hf_hub_download
+
+EXPORTED = {
+    "distilbert": ("distilbert/distilbert-base-uncased-finetuned-sst-2-english", "Sequence"),
+    "bert-ner": ("dslim/bert-base-NER", "Token"),
+}
+INPUTS = ["input_ids", "attention_mask"]
+
+
+class Logits(torch.nn.Module):
+    def __init__(self, model):
+        super().__init__()
+        self.m = model
+
+    def forward(self, input_ids, attention_mask):
+        return self.m(input_ids=input_ids, attention_mask=attention_mask).logits
+
+
+def export(repository, level, folder):
+    kind = getattr(transformers, f"AutoModelFor{level}Classification")
+    model = kind.from_pretrained(repository, attn_implementation="eager")
+    tokenizer = transformers.AutoTokenizer.from_pretrained(repository)
+    tokenizer.save_pretrained(folder)
+    model.config.save_pretrained(folder)
+    texts = ["a short one", "a somewhat longer one than that"]
+    example = tokenizer(texts, padding=True, return_tensors="pt")
+    axes = {0: "batch", 1: "length"}
+    torch.onnx.export(
+        Logits(model).eval(),
+        tuple(example[name] for name in INPUTS),
+        folder / "model.onnx",
+        input_names=INPUTS,
+        output_names=["logits"],
+        dynamic_axes=dict.fromkeys(INPUTS, axes)
+        | {"logits": axes if level == "Token" else {0: "batch"}},
+        opset_version=17,
+        dynamo=False,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=["minilm", *EXPORTED])
+    name = parser.parse_args().name
+    (folder := Path(name)).mkdir(exist_ok=True)
+    if name in EXPORTED:
+        export(*EXPORTED[name], folder)
+        return
+    for file in ("onnx/model.onnx", "tokenizer.json"):
+        shutil.copy(hf_hub_download("Xenova/all-MiniLM-L6-v2", file), folder / Path(file).name)
+
+
+if __name__ == "__main__":
+    main()
