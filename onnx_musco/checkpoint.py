@@ -18,7 +18,7 @@ from onnx_musco.arrays import Array
 from onnx_musco.errors import InputError
 from onnx_musco.files import atomic_write, read_text, require_writable, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "checkpoint.json"
 
 
@@ -31,8 +31,10 @@ class Saved:
 class Checkpoint:
     """Without a folder, it keeps nothing."""
 
-    def __init__(self, folder: Path | None = None, prefix: str = "") -> None:
-        self.folder, self._prefix = folder, prefix
+    def __init__(
+        self, folder: Path | None = None, prefix: str = "", version: int = FORMAT_VERSION
+    ) -> None:
+        self.folder, self._prefix, self.version = folder, prefix, version
 
     @staticmethod
     def open(folder: Path, identity: Mapping[str, Any], resume: bool) -> "Checkpoint":
@@ -43,10 +45,10 @@ class Checkpoint:
                 raise InputError(
                     f"{folder} holds a checkpoint; add --resume, or use another --workdir"
                 )
-            _require_same_run(manifest, identity)
+            version = _require_same_run(manifest, identity)
             for leftover in folder.glob(".*.partial"):
                 leftover.unlink()
-            return Checkpoint(folder)
+            return Checkpoint(folder, version=version)
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -64,7 +66,7 @@ class Checkpoint:
         return Checkpoint(folder)
 
     def within(self, name: object) -> "Checkpoint":
-        return Checkpoint(self.folder, f"{self._prefix}{name}/")
+        return Checkpoint(self.folder, f"{self._prefix}{name}/", self.version)
 
     def recall(self, name: str, compute: Callable[[], Saved]) -> Saved:
         """The piece of that name, which is computed and saved if it is not there."""
@@ -103,7 +105,8 @@ class Checkpoint:
         return self.folder and self.folder / f"piece-{digest}.npz"
 
 
-def _require_same_run(manifest: Path, identity: Mapping[str, Any]) -> None:
+def _require_same_run(manifest: Path, identity: Mapping[str, Any]) -> int:
+    """Returns its format version."""
     try:
         stored = json.loads(read_text(manifest))
         newer, run = stored["format_version"] > FORMAT_VERSION, dict(stored["run"])
@@ -116,3 +119,4 @@ def _require_same_run(manifest: Path, identity: Mapping[str, Any]) -> None:
             f"the checkpoint in {manifest.parent} is of a run with another {', '.join(changed)}; "
             "repeat that run's command, or use another --workdir"
         )
+    return int(stored["format_version"])

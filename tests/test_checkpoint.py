@@ -105,6 +105,6 @@ def test_another_runs_checkpoint_is_refused(tmp_path):
     with pytest.raises(InputError, match="add --resume"):
         compress(**run)
     manifest = tmp_path / "state" / "checkpoint.json"
-    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 2}))
+    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 3}))
     with pytest.raises(InputError, match="upgrade"):
         compress(**run, resume=True)

@@ -10,6 +10,8 @@ import pytest
 from PIL import Image
 
 from onnx_musco.cli.main import main
+from onnx_musco.tasks.detect.boxes import Detections
+from onnx_musco.tasks.detect.precision import mean_precision
 from tests import graphs
 
 
@@ -72,3 +74,9 @@ def test_texts_are_tokenized(capsys):
     onnx.save(graphs.parse(body, table=graphs.normal(3, 8)), "text.onnx")
     assert main(["evaluate", "text.onnx", "--val-data", "texts.txt", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["models"][0]["samples"] == 2
+
+
+def test_boxes_are_matched():
+    boxes = Detections(np.array([[0.0, 0, 2, 2], [4, 4, 6, 6]]), np.ones(2), np.zeros(2, int))
+    found = mean_precision([(boxes, np.zeros(2, bool))], [boxes[:1]])[0]
+    assert found == pytest.approx(100 * 51 / 101)

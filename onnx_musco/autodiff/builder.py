@@ -45,6 +45,11 @@ class Builder:
         self.nodes.append(helper.make_node(op_type, inputs, outputs, outputs[0], **given))
         return outputs
 
+    def named(self, tensor: str, wanted: str) -> str:
+        name = self._names.fresh(wanted)
+        self.nodes.append(helper.make_node("Identity", [tensor], [name], name))
+        return name
+
     def constant(self, operand: Operand) -> str:
         if isinstance(operand, str):
             return operand

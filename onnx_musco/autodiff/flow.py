@@ -16,17 +16,18 @@ from onnx_musco.graph.network import Network, attributes, is_standard, reads
 _SELECTING = {"ArgMax", "ArgMin", "Compress", "If", "Loop", "NonMaxSuppression", "NonZero"}
 _SELECTING |= {"TopK", "Unique"}
 _BLIND_TO_VALUES = ("RandomNormalLike", "RandomUniformLike", "Shape", "Size")
-_SATURATING = ("Softmax", "LogSoftmax")
 
 
 @dataclass(frozen=True)
 class Flow:
     """`active` tensors have a gradient path from the sources. `ends` are the last of them
-    before the outputs, and `barriers` the operators that keep some from being outputs."""
+    before the outputs, and `barriers` the operators that keep some from being outputs.
+    `selected` tensors come after an operator that picks values, as TopK does."""
 
     active: frozenset[str]
     ends: tuple[str, ...]
     barriers: tuple[str, ...]
+    selected: frozenset[str]
 
 
 def has_rule(node: NodeProto) -> bool:
@@ -61,9 +62,6 @@ def trace(network: Network, tensors: Tensors, sources: Collection[str]) -> Flow:
     ends, barriers = [], []
     for node in reversed(network.nodes):
         reached = [name for name in node.output if name in wanted and name in active]
-        if reached and node.op_type in _SATURATING:
-            wanted.add(node.input[0])
-            continue
         ends += reached
         flowing.update(reached)
         upstream = dependent.intersection(reads(node))
@@ -75,4 +73,5 @@ def trace(network: Network, tensors: Tensors, sources: Collection[str]) -> Flow:
             wanted |= upstream
             if upstream & active and not has_rule(node):
                 barriers.append(node.op_type)
-    return Flow(frozenset(active), tuple(reversed(ends)), tuple(sorted(set(barriers))))
+    blocking = tuple(sorted(set(barriers)))
+    return Flow(frozenset(active), tuple(reversed(ends)), blocking, frozenset(selected))

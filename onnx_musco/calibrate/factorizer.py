@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_musco.calibrate.sequential import Calibration
+from onnx_musco.calibrate.sequential import Calibration, Kept
 from onnx_musco.calibrate.survey import Survey
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import advance
@@ -36,14 +36,14 @@ class Factorizer:
 
     @cached_property
     def survey(self) -> Survey | None:
-        return Survey(self.reference, self.layers) if self.fits_data else None
+        return Survey(self.reference, self.layers, self.scratch) if self.fits_data else None
 
     @property
     def refits(self) -> bool:
         return self.fits_data and self.reference.sample_kind == "real"
 
     def apply(
-        self, network: Network, plan: Plan, checkpoint: Checkpoint
+        self, network: Network, plan: Plan, checkpoint: Checkpoint, kept: Kept
     ) -> tuple[Network, dict[str, float]]:
         """The new network, and the relative error of each layer's fit."""
         everything = find_layers(network)
@@ -56,7 +56,7 @@ class Factorizer:
             calibration = None
             if self.survey:
                 calibration = Calibration(
-                    self.reference, network, everything, self.survey.emphasis, Path(folder)
+                    self.reference, network, everything, self.survey, kept, Path(folder)
                 )
             sizes = np.array([layer_parameters(layer, None) for layer in layers])
             work = dict(zip(layers, (sizes + sizes.mean() / 2).tolist()))
@@ -66,7 +66,7 @@ class Factorizer:
                 choice = plan[layer.name]
                 if (layer.tie, choice) not in shared:
                     own = calibration if uses[layer.tie] == 1 else None
-                    shared[layer.tie, choice] = self._recalled(layer, choice, own, checkpoint)
+                    shared[layer.tie, choice] = self._recalled(layer, choice, own, checkpoint, kept)
                 chain, errors[layer.name] = shared[layer.tie, choice]
                 chains[layer] = chain if chain.bias is not None else replace(chain, bias=layer.bias)
                 if calibration:
@@ -76,11 +76,16 @@ class Factorizer:
         return with_chains(network, chains), errors
 
     def _recalled(
-        self, layer: Layer, choice: Choice, calibration: Calibration | None, checkpoint: Checkpoint
+        self,
+        layer: Layer,
+        choice: Choice,
+        calibration: Calibration | None,
+        checkpoint: Checkpoint,
+        kept: Kept,
     ) -> tuple[Chain, float]:
         piece = checkpoint.load(f"fit/{layer.name}")
         if piece is None:
-            piece = self._fit(layer, choice, calibration)
+            piece = self._fit(layer, choice, calibration, kept)
             checkpoint.save(f"fit/{layer.name}", piece)
         elif calibration:
             calibration.skip(layer)
@@ -88,7 +93,11 @@ class Factorizer:
         chain = Chain(choice, stages, piece.arrays.get("bias"), layer.form.groups)
         return chain, piece.facts["error"]
 
-    def _fit(self, layer: Layer, choice: Choice, calibration: Calibration | None) -> Saved:
+    def _fit(
+        self, layer: Layer, choice: Choice, calibration: Calibration | None, kept: Kept
+    ) -> Saved:
+        outputs = kept[layer.result][1] if layer.result in kept else None
+        is_whole = outputs is None and layer.source not in kept
         moments = calibration.moments(layer) if calibration else None
         chain = layer.chain if layer.chain and layer.chain.choice.method == choice.method else None
         fits: list[Fit] = []
@@ -97,7 +106,9 @@ class Factorizer:
                 weight, choice, chain.group(group) if chain else None, self.reference.seed
             )
             if self.survey and moments and moments[group].count:
-                sensitivity = None if choice == DENSE else self.survey.sensitivity(layer, group)
+                sensitivity = (
+                    None if choice == DENSE else self.survey.sensitivity(layer, group, outputs)
+                )
                 fits.append(
                     fit_outputs(
                         request, moments[group], sensitivity, self.survey.novelty[layer.name]
@@ -105,7 +116,9 @@ class Factorizer:
                 )
             else:
                 whitening = (
-                    self.survey.metric(layer, group).whitening if self.survey else Whitening([])
+                    self.survey.metric(layer, group).whitening
+                    if self.survey and is_whole
+                    else Whitening([])
                 )
                 fits.append(fit_weight(request, whitening))
         stages = zip(*(fit.stages for fit in fits))

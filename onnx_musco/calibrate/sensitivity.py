@@ -1,4 +1,4 @@
-"""How much each value inside a network matters to its outputs."""
+"""How much each value inside a network matters to the task."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,50 +9,48 @@ from onnx_musco.arrays import Feed
 from onnx_musco.autodiff.backward import backward
 from onnx_musco.autodiff.flow import trace
 from onnx_musco.autodiff.graphs import ByShape, builder_for
-from onnx_musco.autodiff.trainable import feed_for, trainable
-from onnx_musco.graph.network import Network
+from onnx_musco.autodiff.trainable import feed_for
+from onnx_musco.data.dataset import Batch
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
+from onnx_musco.tasks.view import Viewed
 
 
 class Sensitivity:
-    """Sends random signs back from the outputs.
+    """Sends random signs back from the task's view.
 
-    The gradients' covariance is then the Gauss-Newton matrix of the relative squared error.
+    The gradients' covariance is then the Gauss-Newton matrix of the view's squared error.
     """
 
     def __init__(self, reference: Reference, sources: Sequence[str], shown: Sequence[str]) -> None:
         self._reference, self._sources, self._shown = reference, sources, shown
         self._static = reference.data.is_uniform()
         self._graphs = ByShape[tuple[Session, str, dict[str, str]]](self._static)
-        self._generator = np.random.default_rng(reference.seed)
 
-    def measure(self, feed: Feed) -> tuple[Feed, Feed]:
+    def measure(self, batch: Batch) -> tuple[Feed, Feed]:
         """The values of the `shown` tensors, and the gradients on the sources that have one."""
-        feed = feed_for(self._network, feed)
+        feed = feed_for(self._viewed.network, batch.feed)
         session, noise_name, gradients = self._graphs.get(feed, self._build)
-        noise = self._generator.choice(np.array([-1, 1], np.float32), 2**16)
+        generator = np.random.default_rng([self._reference.seed, *batch.members])
+        noise = generator.choice(np.array([-1, 1], np.float32), 2**16)
         results = session.run({**feed, noise_name: noise})
         return results, {name: results[gradient] for name, gradient in gradients.items()}
 
     @cached_property
-    def _network(self) -> Network:
-        return trainable(self._reference.network)
+    def _viewed(self) -> Viewed:
+        return self._reference.view.on(self._reference.network)
 
     def _build(self, feed: Feed) -> tuple[Session, str, dict[str, str]]:
-        network, reference = self._network, self._reference
+        network, device = self._viewed.network, self._reference.device
         tensors = probe(network, feed)
         flow = trace(network, tensors, self._sources)
-        g = builder_for(
-            network, tensors, flow.active, reference.device, feed if self._static else None
-        )
+        g = builder_for(network, tensors, flow.active, device, feed if self._static else None)
         noise, seeds = g.input("noise", np.float32, [2**16]), {}
-        for index, end in enumerate(flow.ends):
-            places = g.Mod(g.Add(g.Range(0, g.Size(end), 1), 7919 * index), 2**16 - 15)
-            values = reference.tensors.get(end, tensors[end]).size * len(flow.ends)
-            seeds[end] = reference.task.seed(g, end, g.like(g.Gather(noise, places), end), values)
+        for index, term in enumerate(self._viewed.terms):
+            places = g.Mod(g.Add(g.Range(0, g.Size(term.values), 1), 7919 * index), 2**16 - 15)
+            seeds[term.values] = g.Mul(g.like(g.Gather(noise, places), term.values), term.weights)
         found = backward(g, network.nodes, seeds, flow.active)
         gradients = {name: found[name] for name in self._sources if name in found}
         graph = g.finish([*self._shown, *gradients.values()])
-        return Session(graph, reference.device), noise, gradients
+        return Session(graph, device), noise, gradients

@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Array
+from onnx_musco.calibrate.emphasis import Emphasis, has_tokens, pick_rows, tamed
 from onnx_musco.calibrate.stream import Stream
-from onnx_musco.calibrate.tokens import Emphasis, has_tokens, pick_tokens, tamed
+from onnx_musco.calibrate.survey import Survey
+from onnx_musco.data.varied import with_variations
 from onnx_musco.errors import MuscoError
 from onnx_musco.events import track
 from onnx_musco.factorize.chain import Chain
@@ -19,18 +21,23 @@ from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import ChainWriter
-from onnx_musco.graph.rows import output_rows, patch_rows, pick, positions
+from onnx_musco.graph.rows import output_rows, patch_rows, positions
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.resources import free_bytes
 
 ROWS_PER_VALUE = 14
 MIN_ROWS = 32_768
-ROWS_PER_SAMPLE = 128
-# Each sample has only one class token, so more samples are needed for as many rows.
-_ROWS_PER_CLASS_TOKEN = 16
+# The rows of one sample are alike, so only so many of them tell something new.
+_USEFUL_ROWS = (16, 128)
+_MOST_ROUNDS = 3
+_LARGEST_UNEVEN_BATCH = 32
 MAX_SAMPLES = 4096
 _MAX_DISK_BYTES = 12 * 2**30
 _SUMMED_AT_ONCE = 2**24
+
+
+Kept = Mapping[str, tuple[int, Array]]
+"""For each narrowed tensor, an axis, and the original's indices along it that are left."""
 
 
 @dataclass(frozen=True)
@@ -48,18 +55,23 @@ class Calibration:
         reference: Reference,
         student: Network,
         layers: Sequence[Layer],
-        emphasis: Mapping[str, Emphasis],
+        survey: Survey,
+        kept: Kept,
         folder: Path,
     ) -> None:
         self._reference, self._network, self._tensors = reference, student, reference.tensors
-        self._emphasis = emphasis
-        self._class_token = any(each.singles_out_a_token for each in emphasis.values())
+        self._survey, self._kept = survey, kept
         original, device = reference.network, reference.device
         self._teacher = Stream(original, find_layers(original), self._tensors, device, folder)
         self._student = Stream(student, layers, self._tensors, device, folder)
         self._writer = ChainWriter(student, layers)
-        self._data = reference.data[:MAX_SAMPLES]
-        self._groups = self._data.groups(reference.batch_size())
+        rounds = min(_MOST_ROUNDS, math.ceil(MIN_ROWS / _USEFUL_ROWS[1] * 2 / len(reference.data)))
+        self._data = with_variations(reference.data, rounds, reference.seed)[:MAX_SAMPLES]
+        # Batches are of one length, so large ones would show only a few lengths.
+        size = reference.batch_size()
+        self._groups = self._data.groups(
+            size if self._data.is_uniform() else min(size, _LARGEST_UNEVEN_BATCH)
+        )
         self._live_bytes = self._teacher.live_bytes() + self._student.live_bytes()
         self._disk = min(_MAX_DISK_BYTES, free_bytes(folder) / 2)
         self._joined, self._ceiling = 0, len(self._groups)
@@ -72,13 +84,15 @@ class Calibration:
 
     def skip(self, layer: Layer) -> None:
         """Move as `moments` would, so that a resumed run sees the very same numbers later."""
-        for _ in self._activations(layer, self._effort(layer)):
+        effort = self._effort(layer)
+        self._emphasis(layer, effort)
+        for _ in self._activations(layer, effort):
             pass
 
     def moments(self, layer: Layer) -> list[PatchMoments]:
         """One for each group."""
         groups = layer.form.groups
-        tokens = self._class_token and has_tokens(layer, self._tensors[layer.result].shape)
+        tokens = self._survey.class_token and has_tokens(layer, self._tensors[layer.result].shape)
         moments = [PatchMoments(layer.group_shape, layer.takes_bias, tokens) for _ in range(groups)]
         for patches, outputs, weights in self._blocks(layer):
             if not (np.isfinite(patches.sum()) and np.isfinite(outputs.sum())):
@@ -97,16 +111,20 @@ class Calibration:
             [self._reference.seed, self._student.position(layer.result)]
         )
         pending: list[tuple[Array, Array, Array]] = []
-        for source, target, shortcuts in self._activations(layer, effort):
+        emphasis = self._emphasis(layer, effort)
+        for (source, target, shortcuts), members in zip(
+            self._activations(layer, effort), self._groups
+        ):
             if not (total := positions(layer, target.shape)):
                 continue
+            own = emphasis.of(layer, members) if emphasis else None
+            picks, weights = pick_rows(
+                np.ones(total) if own is None else own, effort.share, generator
+            )
             if has_tokens(layer, target.shape):
-                emphasis = self._emphasis[layer.name].of(target.shape)
-                picks, weights = pick_tokens(emphasis, effort.share, generator)
                 weights *= tamed(target, shortcuts)[picks]
-            else:
-                picks = pick(total, math.ceil(total * effort.share), generator)
-                weights = np.ones(len(picks))
+            if not len(picks):
+                continue
             patches = patch_rows(layer, source, target.shape, picks)
             pending.append((patches, output_rows(layer, target, picks), weights))
             if sum(part.size for parts in pending for part in parts[:2]) >= _SUMMED_AT_ONCE:
@@ -115,13 +133,22 @@ class Calibration:
         if pending:
             yield _joined(pending)
 
+    def _emphasis(self, layer: Layer, effort: _Effort) -> Emphasis | None:
+        emphasis = self._survey.emphasis if self._survey.positions[layer.name] > 1 else None
+        if emphasis:
+            emphasis.measure(self._data, self._groups[: effort.batches])
+        return emphasis
+
     def _effort(self, layer: Layer) -> _Effort:
         width = math.prod(layer.shape[1:])
         rows = max_rows(width) or max(ROWS_PER_VALUE * width, MIN_ROWS)
         per_batch = len(self._data) / len(self._groups)
-        each = max(positions(layer, self._tensors[layer.result].shape), 1)
-        emphasis = self._emphasis[layer.name]
-        useful = _ROWS_PER_CLASS_TOKEN if emphasis.singles_out_a_token else ROWS_PER_SAMPLE
+        each = max(self._survey.positions[layer.name], 1)
+        useful = (
+            np.clip(self._survey.telling[layer.name], *_USEFUL_ROWS)
+            if self._survey.emphasis
+            else _USEFUL_ROWS[1]
+        )
         wanted = math.ceil(rows / min(each, useful) / per_batch)
         position = self._student.position(layer.result)
         needed = max(self._live_bytes[position : position + 2].max(), 1) * per_batch
@@ -150,6 +177,8 @@ class Calibration:
         for batch, feed in enumerate(feeds):
             wanted = self._teacher.advance(batch, feed, [layer.result, *shortcuts])
             got = self._student.advance(batch, feed, [layer.source, *shortcuts])
+            for name in wanted.keys() & self._kept.keys():
+                wanted[name] = wanted[name].take(self._kept[name][1], self._kept[name][0])
             target, added = wanted[layer.result], []
             for name in shortcuts:
                 if wanted[name].shape == target.shape:

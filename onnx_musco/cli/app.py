@@ -94,7 +94,7 @@ def finetune(
 
 
 @app.command()
-@a.with_options(InputOptions)
+@a.with_options(InputOptions, without=("task", "task_output", "val_labels"))
 def inspect(model: a.Model, data: a.Data = None, as_json: a.Json = False, **options: Any) -> int:
     """Show where the MACs and the time are, and the most that factorizing could gain."""
     with watching() as progress:
@@ -114,7 +114,7 @@ def evaluate(
 
 
 @app.command()
-@a.with_options(InputOptions)
+@a.with_options(InputOptions, without=("task", "task_output", "val_labels"))
 def bench(
     models: a.Models,
     data: a.Data = None,

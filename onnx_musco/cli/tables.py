@@ -8,7 +8,7 @@ from rich.table import Table
 
 from onnx_musco.cli.terminal import console, printable, say
 from onnx_musco.report import summary
-from onnx_musco.report.model import Report
+from onnx_musco.report.model import Report, WidthReport
 from onnx_musco.runtime.timing import Interval
 
 _NAMES_SHOWN = 6
@@ -23,12 +23,19 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     console().print(table)
 
 
-def show_report(report: Report) -> None:
-    if rows := [summary.layer_row(layer) for layer in report.layers if layer.method]:
-        _table(summary.LAYER_HEADINGS, rows)
-    for reason, names in summary.left_alone(report).items():
+def _reasons(title: str, names_by_reason: Mapping[str, list[str]]) -> None:
+    for reason, names in names_by_reason.items():
         more = f", and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
-        say(f"Left alone ({reason}): {', '.join(names[:_NAMES_SHOWN])}{more}")
+        say(f"{title} ({reason}): {', '.join(names[:_NAMES_SHOWN])}{more}")
+
+
+def show_report(report: Report) -> None:
+    if rows := summary.width_rows(report):
+        _table(summary.WIDTH_HEADINGS, rows)
+    if rows := list(map(summary.layer_row, summary.changed_layers(report))):
+        _table(summary.LAYER_HEADINGS, rows)
+    _reasons("Left alone", summary.left_alone(report))
+    _reasons("Not narrowed", summary.whole_widths(report.widths))
     _table(summary.TOTAL_HEADINGS, summary.total_rows(report))
     for name, fact in summary.facts(report):
         say(f"{name}: {fact}")
@@ -57,6 +64,10 @@ def show_inspection(found: Mapping[str, Any]) -> None:
         ("Layer", "Operator", "Shape", "MACs", "Time", "EVBMF rank", "Note"),
         map(row, found["layers"]),
     )
+    widths = [WidthReport(**each) for each in found["widths"]]
+    if rows := [(each.name, each.kind, each.units) for each in widths if not each.reason]:
+        _table(summary.WIDTH_HEADINGS, rows)
+    _reasons("Cannot be narrowed", summary.whole_widths(widths))
     others = sorted(found["other_time_shares"].items(), key=lambda item: -item[1])[:5]
     inputs = ", ".join(f"{name} {summary.sizes(shape)}" for name, shape in found["inputs"].items())
     parameters, macs = summary.count(found["parameters"]), summary.count(found["macs"])
@@ -67,8 +78,9 @@ def show_inspection(found: Mapping[str, Any]) -> None:
     if found["node_share"] < 1:
         say(f"The provider takes {found['node_share']:.0%} of the nodes")
     say(
-        f"The smallest chains would give {found['best_macs_cut']:.2f}× fewer MACs and a speed-up "
-        f"of {found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well before it."
+        f"The smallest chains and widths would give {found['best_macs_cut']:.2f}× fewer MACs and a "
+        f"speed-up of {found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well "
+        "before it."
     )
 
 
@@ -84,7 +96,8 @@ def show_scores(scored: Mapping[str, Any]) -> None:
         for index, model in enumerate(scored["models"])
     ]
     metric = summary.METRIC_NAMES[scored["models"][0]["metric"]]
-    _table(("Model", metric, "Points lost", "Same class", "Output error"), rows)
+    _table(("Model", metric, "Lost", "Same class", "Output error"), rows)
+    say(f"Task: {scored['task']['name']} ({scored['task']['reason']})")
     say(f"Scored on: {scored['scored_on']}")
 
 

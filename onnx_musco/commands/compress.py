@@ -1,23 +1,23 @@
 """`compress`."""
 
 import time
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from onnx_musco.calibrate.factorizer import Factorizer
+from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.deliver import RunNotes, deliver
 from onnx_musco.commands.invocation import Arguments, command_line
 from onnx_musco.commands.output import require_free
+from onnx_musco.commands.scope import Scope, find_scope, layer_reasons, widths_in
 from onnx_musco.commands.setup import Setup, give_warnings, open_checkpoint, set_up
 from onnx_musco.commands.shared import PathLike, Result, paths_among, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.events import Progress, warn
-from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.factorize.products import multiplying_with
-from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.costs import count_macs
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.model import LoadedModel
@@ -27,24 +27,23 @@ from onnx_musco.loop import goals
 from onnx_musco.loop.measure import Meter, Step
 from onnx_musco.loop.musco import Loop, Outcome
 from onnx_musco.loop.stop import StopReason
-from onnx_musco.planning.candidates import choices_for
 from onnx_musco.planning.costs import Costs, MacCosts, ParameterCosts
 from onnx_musco.planning.latency import LatencyCosts
-from onnx_musco.planning.paper import RankRule, rule_method
-from onnx_musco.planning.plan_file import require_possible
+from onnx_musco.planning.paper import RankRule
 from onnx_musco.planning.requests import LayerRequest
-from onnx_musco.planning.selection import select
 from onnx_musco.quantize.int8 import in_int8, require_quantizable
 from onnx_musco.quantize.scheme import Scheme
 from onnx_musco.reductions.ranks import Ranks
+from onnx_musco.reductions.widths import Widths
 from onnx_musco.report.model import Report
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
-from onnx_musco.tasks.limit import Limit, question
+from onnx_musco.tasks.limit import Limit, warn_if_ruined, warn_if_too_few
 from onnx_musco.tasks.scorer import Metric
 from onnx_musco.train.tuner import FineTune, Tuner
 
 # Two timings of one model differ by about this much.
 _TIMING_TOLERANCE = 0.975
+_QUICK_TO_TRAIN_MACS = 5e7
 
 
 def compress(
@@ -73,54 +72,95 @@ def run_compress(
     given: Arguments, options: Options, fine_tune: FineTune | None = None
 ) -> tuple[Network, Report]:
     started = time.perf_counter()
-    inputs = paths_among([given.model, given.data, given.val_data, options.plan])
+    files = options.plan, options.val_labels, options.tokenizer
+    inputs = paths_among([given.model, given.data, given.val_data, *files])
     require_free(given.output, given.reports, inputs)
     with running(given.progress, options.cores) as (scratch, warnings):
         model = LoadedModel.open(given.model, options)
         require_free(given.output, given.reports, model.files)
         request = LayerRequest.of(options, model.network)
-        setup = set_up(model, given, options, scratch)
+        setup = set_up(model, given, options, scratch, rewrite=options.rank_rule() == "auto")
         reference, meter = setup.reference, _meter(setup, options)
-        selection = select(reference.network, request.included, request.excluded)
-        plan = _cheaper_part(request.plan, selection.layers, reference)
-        tuner = Tuner(reference, options, fine_tune)
+        scope, tuner = (
+            find_scope(reference, request, options),
+            _tuner(reference, options, fine_tune),
+        )
         checkpoint = open_checkpoint([model.network], setup, given, options)
+        if checkpoint.version == 1:  # Its run knew only ranks.
+            scope = find_scope(
+                reference, request, replace(options, reduce=None if options.plan else "ranks")
+            )
         give_warnings(model, setup)
 
-        method = options.method if options.rank_rule() == "auto" else rule_method(options)
-        choices = choices_for(selection.layers, method, options.align)
-        costs = _costs(setup, options, choices)
+        costs, layers = _costs(setup, options, scope), scope.selection.layers
         fits_data = options.fit == "data" and reference.sample_kind != "noise"
-        ranks = Ranks(choices, costs, Factorizer(reference, selection.layers, fits_data, scratch))
-        loop = Loop(reference.network, ranks, tuner, meter, options.layer_groups)
-        limit = Limit(options.max_drop, setup.scored.kind, reference.task)
-        goal = goals.Goal(options.goal(), limit, options.steps)
-        with multiplying_with(RuntimeMultiplier(reference.device)):
-            if options.plan is not None:
-                outcome = goals.follow_plan(loop, plan, goal, checkpoint)
-            elif options.rank_rule() == "auto":
-                outcome = goals.share_budget(loop, costs, goal, checkpoint)
-            else:
-                rule = RankRule(options, selection.layers, costs)
-                outcome = goals.follow_rule(loop, rule, goal, checkpoint)
-        reason, reduced = (
-            outcome.stop if outcome.steps else StopReason.NOTHING_TO_GAIN,
-            outcome.network,
+        factorizer = Factorizer(reference, layers, fits_data, scratch)
+        reduction = Widths(
+            options.align, costs, factorizer, Ranks(scope.choices, costs, factorizer)
         )
+        loop = Loop(reference.network, reduction, tuner, meter, options.layer_groups)
+        limit = Limit(options.max_drop, setup.scored.kind, reference.task)
+        with multiplying_with(RuntimeMultiplier(reference.device)):
+            outcome = _pursue(loop, scope, costs, options, limit, checkpoint)
+        reason, reduced = outcome.stop, outcome.network
         if options.quantize and not reduced:
             outcome = goals.keep_original(loop, outcome, limit, checkpoint.within("alone"))
         if outcome.kept:
-            question(outcome.kept.score, reference.task, options.max_drop)
+            warn_if_ruined(outcome.kept.score, reference.task)
+        if outcome.steps:
+            warn_if_too_few((outcome.kept or outcome.steps[-1]).score, options.max_drop)
+        widths = widths_in(scope, options, outcome)
+        if any(width.keep for width in widths):
+            warn(
+                "the result is specialized to the samples: what they did not need was removed, "
+                "so on inputs of another kind it can lose far more"
+            )
 
         stop = reason.in_words(limit, only_quantized=outcome.network is not reduced)
-        reasons = {**selection.reasons, **_reasons(choices, costs, options, outcome)}
-        command = command_line("compress", given, options)
+        reasons, command = (
+            layer_reasons(scope, costs, options, outcome),
+            command_line("compress", given, options),
+        )
         notes = RunNotes(command, started, options.batch, stop, reasons, warnings)
-        report = deliver(model, setup, meter, outcome, given.output, notes)
+        report = replace(deliver(model, setup, meter, outcome, given.output, notes), widths=widths)
         if outcome.kept and not _meets_target(report, outcome.kept, options):
             stop = StopReason.FELL_SHORT.in_words() if reason is StopReason.TARGET_MET else stop
             report = replace(report, goal_met=False, stop=stop)
         return meter.finished(outcome.network) if outcome.network else model.source.network, report
+
+
+def _pursue(
+    loop: Loop, scope: Scope, costs: Costs, options: Options, limit: Limit, checkpoint: Checkpoint
+) -> Outcome:
+    goal = goals.Goal(options.goal(), limit, options.steps)
+    if options.plan is not None:
+        outcome = goals.follow_plan(loop, scope.plan, goal, checkpoint)
+    elif options.rank_rule() == "auto":
+        outcome = goals.share_budget(loop, costs, goal, checkpoint)
+    else:
+        rule = RankRule(options, scope.selection.layers, costs)
+        outcome = goals.follow_rule(loop, rule, goal, checkpoint)
+    return outcome if outcome.steps else replace(outcome, stop=StopReason.NOTHING_TO_GAIN)
+
+
+def _tuner(reference: Reference, options: Options, own: FineTune | None) -> Tuner:
+    """Within a floor, a data fit leaves training next to nothing, and finding that out is slow."""
+    asked = (
+        options.epochs,
+        options.train_time,
+        options.target,
+        options.max_drop,
+        options.plan,
+        own,
+    )
+    plain = (
+        all(each is None for each in asked)
+        and options.fit == "data"
+        and options.rank_rule() == "auto"
+    )
+    if plain and count_macs(reference.network, reference.tensors) > _QUICK_TO_TRAIN_MACS:
+        options = replace(options, epochs=0)
+    return Tuner(reference, options, own)
 
 
 def _meter(setup: Setup, options: Options) -> Meter:
@@ -132,51 +172,19 @@ def _meter(setup: Setup, options: Options) -> Meter:
     return Meter(*parts, partial(in_int8, reference=setup.reference, scheme=scheme))
 
 
-def _costs(setup: Setup, options: Options, choices: Mapping[Layer, Sequence[Choice]]) -> Costs:
+def _costs(setup: Setup, options: Options, scope: Scope) -> Costs:
     reference, target = setup.reference, options.goal()
     if target is None or target.measure == "macs":
-        return MacCosts(reference.network, reference.tensors)
+        given = count_macs(reference.given, reference.given_tensors)
+        return MacCosts(reference.network, reference.tensors, scope.widths, given)
     if target.measure == "params":
-        return ParameterCosts(reference.network)
-    return LatencyCosts(reference.network, setup.deployment, choices)
-
-
-def _cheaper_part(plan: Plan, layers: Sequence[Layer], reference: Reference) -> Plan:
-    measures = MacCosts(reference.network, reference.tensors), ParameterCosts(reference.network)
-    planned = {layer: plan[layer.name] for layer in layers if layer.name in plan}
-    for layer, choice in planned.items():
-        require_possible(layer, choice)
-    return {
-        layer.name: choice
-        for layer, choice in planned.items()
-        if any(costs.saving([layer], choice) > 0 for costs in measures)
-    }
-
-
-def _reasons(
-    choices: Mapping[Layer, Sequence[Choice]], costs: Costs, options: Options, outcome: Outcome
-) -> dict[str, str]:
-    reasons = {}
-    for layer, listed in choices.items():
-        if not listed:
-            reason = (
-                f"too small: no chain with ranks that are multiples of {options.align} is cheaper"
-            )
-        elif not any(costs.saving([layer], choice) > 0 for choice in listed):
-            reason = "no chain costs less" if costs.exact else "no chain is faster"
-        elif outcome.steps and not outcome.network:
-            reason = "no model within the limit was found"
-        elif options.plan is not None or options.rank_rule() != "auto":
-            reason = "at the ranks it was given, a chain would not be cheaper"
-        else:
-            reason = "the budget is met with less damage elsewhere"
-        reasons[layer.name] = f"{reason}; refitted" if layer.name in outcome.errors else reason
-    return reasons
+        return ParameterCosts(reference.network, scope.widths)
+    return LatencyCosts(reference.network, setup.deployment, scope.choices, scope.widths)
 
 
 def _meets_target(report: Report, kept: Step, options: Options) -> bool:
     if report.speedup.high < 1:
-        has_chains = any(layer.method for layer in report.layers)
+        has_chains = any(layer.method or layer.narrowed_to for layer in report.layers)
         advice = "; --target latency=X replaces only what gets faster" if has_chains else ""
         warn(
             f"the result measures slower than the original ({report.speedup.value:.2f}× its "

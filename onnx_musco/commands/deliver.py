@@ -12,7 +12,7 @@ from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.loop.measure import Meter
 from onnx_musco.loop.musco import Outcome
 from onnx_musco.report.build import final_timing, layer_reports, version
-from onnx_musco.report.model import FORMAT_VERSION, Report, Totals
+from onnx_musco.report.model import FORMAT_VERSION, Report, TaskReport, Totals
 from onnx_musco.runtime.machine import describe_machine
 
 
@@ -40,7 +40,7 @@ def deliver(
     reference, deployment, network = setup.reference, setup.deployment, outcome.network
     batch = reference.data.source.batch
     layers = layer_reports(
-        reference, network or reference.network, deployment, outcome.errors, notes.reasons
+        reference, network or reference.given, deployment, outcome.errors, notes.reasons
     )
     after, device = None, deployment.device
     if network and outcome.kept:
@@ -80,5 +80,7 @@ def deliver(
         steps=list(outcome.steps),
         warnings=notes.warnings,
         node_share=deployment.node_share,
+        task=TaskReport.of(reference.task),
+        examples=setup.scorer.examples(finished) if after else [],
         seconds=time.perf_counter() - notes.started,
     )

@@ -9,11 +9,12 @@ from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError
 from onnx_musco.events import Progress, warn
 from onnx_musco.graph.load import ModelLike
+from onnx_musco.inputs.meaning import find_task, for_task
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.inputs.samples import open_samples
+from onnx_musco.report.model import TaskReport
 from onnx_musco.runtime.session import RuntimeFailure
-from onnx_musco.tasks.recognize import recognize
-from onnx_musco.tasks.scorer import Metric, Scorer
+from onnx_musco.tasks.scorer import Metric, scorer_for
 
 
 def evaluate(
@@ -35,8 +36,9 @@ def evaluate(
         for other in others:
             first.require_alike(other)
         data = open_samples(first, val_data, settings, scratch, split="val")
-        task = recognize(first.network, first.session.run(data.sample(0)), data.labels is not None)
-        scorer = Scorer(first.source.network, first.session, task, data, metric)
+        task, evidence = find_task(first.network, data, settings)
+        data, device = for_task(data, task, settings.val_labels), settings.device().for_work()
+        scorer = scorer_for(task, evidence, data, device, metric, first.source.network)
         try:
             scores = [scorer.original, *(scorer.score(other.network) for other in others)]
         except RuntimeFailure as error:
@@ -44,6 +46,7 @@ def evaluate(
                 f"a model does not run on these samples ({error}); check its inputs"
             ) from error
     return {
+        "task": asdict(TaskReport.of(task)),
         "scored_on": data.description,
         "models": [
             {

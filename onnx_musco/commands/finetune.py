@@ -16,13 +16,14 @@ from onnx_musco.events import Progress
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
+from onnx_musco.graph.records import narrowed_layers
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import TrainingOptions
 from onnx_musco.loop.measure import Meter
 from onnx_musco.loop.musco import Outcome
 from onnx_musco.loop.stop import StopReason
 from onnx_musco.report.model import Report
-from onnx_musco.tasks.limit import question
+from onnx_musco.tasks.limit import warn_if_ruined
 from onnx_musco.tasks.scorer import Metric
 from onnx_musco.train.tuner import Tuner
 
@@ -38,7 +39,7 @@ def finetune(
     progress: Progress | None = None,
     **options: Any,
 ) -> Result:
-    """Train a compressed model's chains further, to imitate `teacher`, its original.
+    """Train a compressed model further, to imitate `teacher`, its original.
 
     The report's "before" is the teacher, and its first step the model as it was given.
     """
@@ -58,7 +59,9 @@ def run_finetune(
         raise InputError(
             "--epochs 0 and --train-time 0 leave nothing to do; give more, or drop them"
         )
-    inputs = paths_among([given.model, teacher, given.data, given.val_data])
+    inputs = paths_among(
+        [given.model, teacher, given.data, given.val_data, options.val_labels, options.tokenizer]
+    )
     require_free(given.output, given.reports, inputs)
     with running(given.progress, options.cores) as (scratch, warnings):
         student, original = (
@@ -66,9 +69,11 @@ def run_finetune(
             LoadedModel.open(teacher, options),
         )
         require_free(given.output, given.reports, [*student.files, *original.files])
-        if not any(layer.chain for layer in find_layers(student.network)):
+        chains = any(layer.chain for layer in find_layers(student.network))
+        if not (chains or narrowed_layers(student.network)):
             raise InputError(
-                f"{student.label} has no chains to train; give an unquantized result of `compress`"
+                f"{student.label} has no chains or narrowed layers to train; "
+                "give an unquantized result of `compress`"
             )
         original.require_alike(student)
         setup = set_up(original, given, options, scratch)
@@ -80,7 +85,7 @@ def run_finetune(
         if training is None:
             raise MuscoError(warnings[-1])
         step = meter.measure(network, [training], Checkpoint())
-        question(step.score, reference.task, None)
+        warn_if_ruined(step.score, reference.task)
         command = command_line("finetune", given, options, teacher)
         stop = StopReason.FINE_TUNED.in_words()
         notes = RunNotes(command, started, options.batch, stop, {}, warnings)

@@ -1,5 +1,6 @@
 """`inspect`."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,17 @@ from onnx_musco.graph.find import Unusable
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.rewrite import with_chains
+from onnx_musco.graph.widths.find import find_widths
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions, Options
 from onnx_musco.inputs.samples import deployment_feed, open_samples
 from onnx_musco.planning.candidates import choices_for, method_for
-from onnx_musco.planning.costs import MacCosts, rank_sites
-from onnx_musco.planning.reduction import leanest_plan
-from onnx_musco.planning.selection import select
-from onnx_musco.planning.timings import stand_in
+from onnx_musco.planning.costs import MacCosts, rank_sites, width_sites
+from onnx_musco.planning.narrowing import leanest_plan
+from onnx_musco.planning.selection import select, select_widths
+from onnx_musco.planning.timings import with_stand_ins
 from onnx_musco.ranks.rules import extreme_ranks
+from onnx_musco.report.model import WidthReport
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
@@ -45,15 +47,17 @@ def inspect(
         feed = deployment_feed(loaded, samples, settings.batch)
         deployment = Deployment(loaded.as_given, device, feed)
         selection, tensors = select(network), probe(network, samples.sample(0))
-        costs = MacCosts(network, tensors)
+        widths, fixed = select_widths(find_widths(network, tensors), selection, ())
+        costs = MacCosts(network, tensors, widths)
         choices = choices_for(selection.layers, "auto", Options.align)
-        plan = leanest_plan(rank_sites(costs, choices))
-        chains = {
-            layer: stand_in(layer, plan[layer.name]) for layer in choices if layer.name in plan
-        }
-        times = deployment.times(with_chains(network, chains), seconds=_TIMING_SECONDS)
+        sites = rank_sites(costs, choices)
+        plan = leanest_plan(costs, [*width_sites(costs, Options.align), *sites])
+        times = deployment.times(
+            with_stand_ins(network, costs.widths, plan), seconds=_TIMING_SECONDS
+        )
+        shrinking = {name for site in sites for name in site.members}
         spent = profile(network, list(costs.layers.values()), device, feed)
-        reasons = dict.fromkeys(costs.layers.keys() - plan, "too small for a cheaper chain")
+        reasons = dict.fromkeys(costs.layers.keys() - shrinking, "too small for a cheaper chain")
         reasons |= selection.reasons
         layers = []
         for each in track(selection.found, "Estimating ranks"):
@@ -76,6 +80,10 @@ def inspect(
             op: seconds / (spent.total or 1) for op, seconds in spent.operators.items()
         },
         "layers": layers,
+        "widths": [
+            *(asdict(WidthReport(width.name, width.kind, width.count)) for width in widths),
+            *(asdict(WidthReport(name, reason=reason)) for name, reason in fixed.items()),
+        ],
         "warnings": warnings,
     }
 

@@ -12,14 +12,15 @@ from onnx_musco.data.sources import same_data
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.graph.network import Network
+from onnx_musco.inputs.meaning import find_task, for_task
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import TrainingOptions
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.inputs.samples import deployment_feed, open_samples, split_held_out
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
-from onnx_musco.tasks.recognize import recognize
-from onnx_musco.tasks.scorer import Scorer
+from onnx_musco.tasks.scorer import Scorer, scorer_for
+from onnx_musco.tasks.view import View
 from onnx_musco.train.tuner import require_backend
 
 _STAND_INS = {
@@ -41,13 +42,25 @@ class Setup:
     scored_on: str
 
 
-def set_up(model: LoadedModel, given: Arguments, options: TrainingOptions, scratch: Path) -> Setup:
+def set_up(
+    model: LoadedModel,
+    given: Arguments,
+    options: TrainingOptions,
+    scratch: Path,
+    rewrite: bool = True,
+) -> Setup:
+    """With `rewrite`, what no output depends on is taken out first."""
     require_backend(options)
     data, scored = open_samples(model, given.data, options, scratch), None
     if given.val_data is not None and same_data(given.data, given.val_data):
         warn("--val-data is the same as --data, so only a held-out part of it is scored")
     elif given.val_data is not None:
         scored = open_samples(model, given.val_data, options, scratch, split="val")
+    network = model.simplified(data)
+    labelled = scored if scored and scored.labels is not None and data.labels is None else data
+    task, evidence = find_task(network, labelled, options)
+    data = for_task(data, task, None if scored else options.val_labels, scored is None)
+    scored = scored and for_task(scored, task, options.val_labels)
     if options.label_weight and data.labels is None:
         raise InputError("--label-weight needs a classifier and labels in --data; drop it")
     fitted, held_out = split_held_out(data.shuffled(options.seed))
@@ -56,15 +69,17 @@ def set_up(model: LoadedModel, given: Arguments, options: TrainingOptions, scrat
         if scored
         else f"{held_out.row_count() // held_out.unit} held out of {data.description}"
     )
-    scored, device, sample = scored or held_out, options.device(), fitted.sample(0)
-    deployment = Deployment(model.as_given, device, deployment_feed(model, fitted, options.batch))
-    labelled = data.labels is not None or scored.labels is not None
-    task = recognize(model.network, model.session.run(sample), labelled)
-    network = model.simplified(data)
-    reference = Reference(
-        network, probe(network, sample), task, fitted, held_out, device.for_work(), options.seed
+    scored, sample, device = scored or held_out, fitted.sample(0), options.device().for_work()
+    deployment = Deployment(
+        model.as_given, options.device(), deployment_feed(model, fitted, options.batch)
     )
-    scorer = Scorer(model.source.network, model.session, task, scored, given.metric)
+    view, tensors = View(task, evidence), probe(network, sample)
+    lean = model.without_unread_tokens(network, tensors, data) if rewrite else network
+    lean_tensors = tensors if lean is network else probe(lean, sample)
+    reference = Reference(
+        lean, lean_tensors, network, tensors, task, view, fitted, held_out, device, options.seed
+    )
+    scorer = scorer_for(task, evidence, scored, device, given.metric, model.source.network)
     return Setup(reference, deployment, scorer, data, scored, scored_on)
 
 

@@ -9,17 +9,21 @@ import scipy.linalg
 from onnx_musco.arrays import Array
 from onnx_musco.factorize.chain import Stages
 from onnx_musco.factorize.linalg import multiply_axis
-from onnx_musco.factorize.products import product
+from onnx_musco.factorize.products import add_outer_products, product
 
 MAX_FULL_SIZE = 4096
 """Wider axes keep only the diagonal of their covariance, which bounds memory."""
+_WORTH_HALVING = 1536
 
 
 def second_moment(rows: Array) -> Array:
     """The sum of the rows' outer products: (size, size), or its diagonal if that is too large."""
     if rows.shape[1] > MAX_FULL_SIZE:
         return np.einsum("ij,ij->j", rows, rows)
-    return product(rows.T, rows)
+    if rows.shape[1] < _WORTH_HALVING:
+        return product(rows.T, rows)
+    add_outer_products(total := np.zeros((rows.shape[1],) * 2, rows.dtype), rows)
+    return np.triu(total) + np.triu(total, 1).T
 
 
 def diagonal_of(covariance: Array) -> Array:

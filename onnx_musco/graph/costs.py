@@ -113,15 +113,25 @@ def layer_parameters(layer: Layer, choice: Choice | None) -> int:
 
 
 def layer_macs(layer: Layer, choice: Choice | None, tensors: Tensors) -> int:
+    return sum(stage_macs(layer, choice, tensors))
+
+
+def stage_parameters(layer: Layer, choice: Choice | None) -> list[int]:
+    choice = choice or DENSE
+    layout = METHODS[choice.method].layout(layer.group_shape, choice.ranks)
+    return [layer.form.groups * math.prod(stage.shape) for stage in layout]
+
+
+def stage_macs(layer: Layer, choice: Choice | None, tensors: Tensors) -> list[int]:
     source, result = tensors[layer.source].shape, tensors[layer.result].shape
     if layer.form.window is None:
-        return math.prod(result) // layer.shape[0] * layer_parameters(layer, choice)
+        return [math.prod(result) // layer.shape[0] * n for n in stage_parameters(layer, choice)]
     choice = choice or DENSE
-    sizes, total = list(source[2:]), 0
+    sizes, macs = list(source[2:]), []
     for stage in METHODS[choice.method].layout(layer.group_shape, choice.ranks):
         before = math.prod(sizes)
         for axis in stage.axes:
             sizes[axis] = result[2 + axis]
         positions = before if layer.form.window.transposed else math.prod(sizes)
-        total += positions * math.prod(stage.shape)
-    return total * source[0] * layer.form.groups
+        macs.append(positions * math.prod(stage.shape) * source[0] * layer.form.groups)
+    return macs

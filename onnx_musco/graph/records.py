@@ -1,4 +1,4 @@
-"""The chains of a compressed model, as recorded in its metadata."""
+"""The chains and the narrowed layers of a compressed model, as recorded in its metadata."""
 
 import json
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from onnx_musco.errors import InputError
 from onnx_musco.graph.network import Network
 
 KEY = "onnx_musco.chains"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -23,18 +23,33 @@ class ChainRecord:
 
 
 def read_records(network: Network) -> list[ChainRecord]:
+    return _read(network)[0]
+
+
+def narrowed_layers(network: Network) -> list[str]:
+    """The names of those that have lost inputs or outputs."""
+    return _read(network)[1]
+
+
+def with_records(
+    network: Network, records: Sequence[ChainRecord], narrowed: Sequence[str] = ()
+) -> Network:
+    """A model without narrowed layers keeps version 1, which every release reads."""
+    stored = {"format_version": 1, "chains": [asdict(record) for record in records]}
+    if narrowed:
+        stored |= {"format_version": FORMAT_VERSION, "narrowed": list(narrowed)}
+    return network.with_metadata(KEY, json.dumps(stored) if records or narrowed else None)
+
+
+def _read(network: Network) -> tuple[list[ChainRecord], list[str]]:
     text = network.metadata(KEY)
     if text is None:
-        return []
+        return [], []
     try:
         stored = json.loads(text)
         if stored["format_version"] > FORMAT_VERSION:
             raise InputError("a newer onnx-musco compressed this model; upgrade onnx-musco")
-        return [ChainRecord(**entry) for entry in stored["chains"]]
+        chains = [ChainRecord(**entry) for entry in stored["chains"]]
+        return chains, list(map(str, stored.get("narrowed", ())))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"the model's {KEY!r} metadata is damaged; remove that entry") from error
-
-
-def with_records(network: Network, records: Sequence[ChainRecord]) -> Network:
-    stored = {"format_version": FORMAT_VERSION, "chains": [asdict(record) for record in records]}
-    return network.with_metadata(KEY, json.dumps(stored) if records else None)

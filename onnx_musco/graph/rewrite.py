@@ -13,7 +13,7 @@ from onnx_musco.factorize.method import StageLayout
 from onnx_musco.factorize.methods import DENSE, METHODS
 from onnx_musco.graph.layer import Form, Layer, swap_channels
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import ChainRecord, read_records, with_records
+from onnx_musco.graph.records import ChainRecord, narrowed_layers, read_records, with_records
 
 # Products of smaller values are subnormal, which many processors handle very slowly.
 _NEGLIGIBLE = 1e-20
@@ -38,7 +38,7 @@ def with_chains(network: Network, chains: Mapping[Layer, Chain]) -> Network:
     ordered = tuple(node for index in sorted(kept) for node in kept[index])
     rewritten = replace(network, nodes=ordered, weights=writer.weights)
     whole = [r for r in records.values() if set(r.outputs) <= rewritten.producers.keys()]
-    return with_records(rewritten, whole)
+    return with_records(rewritten, whole, narrowed_layers(network))
 
 
 class ChainWriter:

@@ -12,11 +12,13 @@ from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.spec import InputSpec, input_specs
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
+from onnx_musco.graph import records
+from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.load import ModelLike, Source, load
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.normalize import normalize, split_gemm_addends
-from onnx_musco.graph.records import read_records
 from onnx_musco.graph.simplify import simplify
+from onnx_musco.graph.single_token import without_unread_tokens
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.noise import warn_of_noise
 from onnx_musco.runtime.providers import CPU, Device
@@ -67,10 +69,14 @@ class LoadedModel:
 
     def simplified(self, data: Dataset) -> Network:
         """Chains are left as they were written, so that they are found again."""
-        simple = None if read_records(self.network) else simplify(self.network)
+        simple = None if self.network.metadata(records.KEY) else simplify(self.network)
         if simple is None or not self._agrees(simple, data):
             simple = self.network
         return split_gemm_addends(simple).pruned()
+
+    def without_unread_tokens(self, network: Network, tensors: Tensors, data: Dataset) -> Network:
+        lean = without_unread_tokens(network, tensors)
+        return lean if lean is network or self._agrees(lean, data) else network
 
     def require_alike(self, other: "LoadedModel") -> None:
         for side, mine, theirs in (

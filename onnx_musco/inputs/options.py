@@ -13,6 +13,7 @@ from onnx_musco.data.pixels import Preprocessing
 from onnx_musco.errors import InputError
 from onnx_musco.factorize.methods import DECOMPOSITIONS
 from onnx_musco.runtime.providers import Device
+from onnx_musco.tasks.recognize import TASKS
 
 MEASURES = ("macs", "params", "latency")
 
@@ -37,8 +38,9 @@ def _option(
     return field(default=default, metadata=metadata)
 
 
-_data, _goal, _ranks, _training, _timing = (
-    partial(_option, panel) for panel in ("Data", "Goal", "Ranks", "Fine-tuning", "Deployment")
+_data, _task, _goal, _ranks, _training, _timing = (
+    partial(_option, panel)
+    for panel in ("Data", "Task", "Goal", "Ranks", "Fine-tuning", "Deployment")
 )
 
 
@@ -75,6 +77,9 @@ class InputOptions:
     bgr: bool = _data("Feed the channels as blue, green, red.", False)
     tokenizer: str | Path | None = _data("For text. Default: tokenizer.json beside the model.")
     input_shape: Mapping[str, Shape] = _data("NAME=1x3x224x224, for dynamic axes. Repeatable.", {})
+    task: str = _task(f"auto (default), {', '.join(TASKS)}.", "auto", ("auto", *TASKS))
+    task_output: Sequence[str] | str = _task("An output that the task reads. Repeatable.", ())
+    val_labels: Path | str | None = _task("COCO JSON, YOLO text, masks, target images or a table.")
     provider: str = _timing("cpu (default), cuda, tensorrt, openvino, ...", "cpu")
     threads: int | None = _timing("Threads when timing. Default: the physical cores.", least=1)
     cores: int | None = _option(None, "The most cores for all work but timing.", least=1)
@@ -139,6 +144,7 @@ class TrainingOptions(InputOptions):
 class Options(TrainingOptions):
     target: str | None = _goal("macs=2, params=4 or latency=2, for the whole model.")
     max_drop: float | None = _goal("The most points of score that may be lost.")
+    reduce: str | None = _goal("all (default), ranks or widths.", among=("all", "ranks", "widths"))
     ranks: str | None = _ranks("auto (default), evbmf or fixed.", among=("auto", "evbmf", "fixed"))
     weaken: float | None = _ranks("How far a step goes to the EVBMF rank. Default: 0.7.")
     rate: float | None = _ranks("Each layer's cut a step, for fixed. Default: 1.4.")
@@ -150,7 +156,7 @@ class Options(TrainingOptions):
     )
     steps: int | None = _ranks("Rounds of factorizing and fine-tuning.", least=1)
     layer_groups: int = _ranks("Take the layers in this many parts a step.", 1, least=1)
-    align: int = _ranks("Ranks are multiples of this. Default: 16.", 16, least=1)
+    align: int = _ranks("Ranks and widths are multiples of this. Default: 16.", 16, least=1)
     include: Sequence[str] | str = _ranks("Only layers that match. Repeatable.", ())
     exclude: Sequence[str] | str = _ranks("No layers that match. Repeatable.", ())
     plan: Path | str | Mapping[str, Any] | None = _ranks(
@@ -178,6 +184,17 @@ class Options(TrainingOptions):
             raise InputError("--quantize-for belongs to --quantize; add that, or drop it")
         if (self.goal() or self.rank_rule() != "auto") and self.plan is not None:
             raise InputError("--plan gives the ranks itself; drop --target and --ranks")
+
+        if self.reduce in ("all", "widths") and (self.rank_rule() != "auto" or self.fit != "data"):
+            raise InputError(f"--reduce {self.reduce} needs --ranks auto and --fit data; drop one")
+        if self.reduce and self.plan is not None:
+            raise InputError("--plan says itself what is reduced; drop --reduce")
+
+    def reductions(self) -> str:
+        """Options that are about ranks, or the paper's steps, leave the widths alone."""
+        papers = self.rank_rule() != "auto" or self.fit != "data" or self.method != "auto"
+        stepwise = (self.steps or 1) > 1 or self.layer_groups > 1
+        return self.reduce or ("ranks" if papers or stepwise else "all")
 
     def goal(self) -> Target | None:
         return None if self.target is None else Target.parse(self.target)

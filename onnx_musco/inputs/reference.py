@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,24 @@ from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.resources import affordable
 from onnx_musco.tasks.task import Task
+from onnx_musco.tasks.view import View
 
 _BATCH_BYTES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """`tensors` are those of one sample. `held_out` is never fitted on. `device` does the work."""
+    """`tensors` are those of one sample. `held_out` is never fitted on. `device` does the work.
+
+    `given` is the network before the exact rewrites that save MACs, and is what cuts are from.
+    """
 
     network: Network
     tensors: Tensors
-    task: Task
+    given: Network
+    given_tensors: Tensors
+    task: Task[Any]
+    view: View
     data: Dataset
     held_out: Dataset
     device: Device
@@ -45,3 +53,7 @@ class Reference:
         """For running backward, where all of them are."""
         room = affordable(4 * _BATCH_BYTES)
         return int(np.clip(room / (sum(self._activation_bytes) + 1), 1, wanted))
+
+    def gradient_batch_size(self) -> int:
+        """For keeping every layer's gradient too."""
+        return max(self.training_batch_size(128) // 8, 1)

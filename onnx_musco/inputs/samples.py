@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from onnx_musco.arrays import Feed, as_array
-from onnx_musco.data.dataset import NO_LABEL, Dataset, Rows, stack
+from onnx_musco.data.dataset import Dataset, Rows, stack
 from onnx_musco.data.generated import Noise, generated_dataset
 from onnx_musco.data.model_notes import ModelNotes
 from onnx_musco.data.pixels import channel_axis
@@ -20,7 +20,6 @@ from onnx_musco.events import track, warn
 from onnx_musco.inputs.model import LoadedModel, nearly_equal
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.session import RuntimeFailure
-from onnx_musco.tasks.classify import class_output
 
 _HELD_OUT_SHARE = 0.1
 _FEWEST_HELD_OUT = 32
@@ -48,7 +47,7 @@ def open_samples(
     dataset = _stacked_if_possible(model, dataset)
     if dataset.apart is not None:
         dataset = replace(dataset, apart=replace(dataset.apart, stackable=dataset.stackable))
-    return _with_checked_labels(model, dataset)
+    return dataset
 
 
 def split_held_out(data: Dataset) -> tuple[Dataset, Dataset]:
@@ -185,28 +184,3 @@ def _stacked_if_possible(model: LoadedModel, dataset: Dataset) -> Dataset:
     if max(map(max, sizes)) > 1:
         dataset = Dataset.of(Rows(dataset.source), dataset.description, dataset.labels)
     return replace(dataset, stackable=True)
-
-
-def _with_checked_labels(model: LoadedModel, dataset: Dataset) -> Dataset:
-    if dataset.labels is None:
-        return dataset
-    outputs = model.session.run(dataset.sample(0))
-    name = class_output(model.network, outputs)
-    classes = outputs[name][0].size if name else 0
-    known, folders = dataset.labels[dataset.labels != NO_LABEL], dataset.class_folders
-    numbered = all(map(str.isdecimal, folders))
-    if not classes:
-        problem = "the model has no output of class scores"
-    elif folders and (known.max() >= classes if numbered else len(folders) != classes):
-        problem = f"its {len(folders)} folders are not the model's {classes} classes"
-    elif known.max() >= classes:
-        shifted = known.min() >= 1 and known.max() == classes
-        raise InputError(
-            f"labels of {dataset.description} reach {known.max()}, out of range for the "
-            f"model's classes 0 to {classes - 1}; "
-            + ("they look shifted by one, so subtract 1" if shifted else "correct them")
-        )
-    else:
-        return dataset
-    warn(f"{dataset.description} count as unlabelled: {problem}")
-    return replace(dataset, labels=None)

@@ -11,8 +11,8 @@ from onnx_musco.loop.musco import Loop, Outcome, Schedule
 from onnx_musco.loop.stop import StopReason
 from onnx_musco.planning.budget import Budget
 from onnx_musco.planning.costs import Costs
+from onnx_musco.planning.narrowing import leanest_plan
 from onnx_musco.planning.paper import RankRule
-from onnx_musco.planning.reduction import leanest_plan
 from onnx_musco.planning.search import CutSearch
 from onnx_musco.tasks.limit import Limit
 
@@ -46,7 +46,7 @@ def follow_rule(loop: Loop, rule: RankRule, goal: Goal, checkpoint: Checkpoint) 
 
 def share_budget(loop: Loop, costs: Costs, goal: Goal, checkpoint: Checkpoint) -> Outcome:
     """Try the target. If a limit breaks, or stands alone, find the strongest cut within it."""
-    target, leanest = goal.target, leanest_plan(loop.reduction.sites())
+    target, leanest = goal.target, leanest_plan(costs, loop.reduction.sites())
     reachable = float(checkpoint.recall("reachable", lambda: Saved(costs.cut(leanest))).facts)
     out_of_reach = target is not None and reachable < target.cut
     if target and out_of_reach:
@@ -60,7 +60,7 @@ def share_budget(loop: Loop, costs: Costs, goal: Goal, checkpoint: Checkpoint) -
     limit = goal.limit if target is None or out_of_reach else goal.max_drop
     budget = Budget(costs, loop.reduction, checkpoint)
     ceiling = min(reachable, aim.cut) if aim else reachable
-    search = CutSearch(budget.damage, ceiling, bool(aim), limit.floor if limit else None)
+    search = CutSearch(budget.damage, ceiling, bool(aim), limit.expected_harm if limit else None)
     outcome, cut = _search(loop, budget, search, limit, goal.steps or 1, checkpoint)
     if cut == ceiling:
         met = aim is not None and cut == aim.cut

@@ -1,7 +1,7 @@
 """Measure a model that the loop made against the original."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -50,15 +50,18 @@ class Meter:
         """`finish` makes a network into what would be written, as quantizing does."""
         self._deployment, self._scorer = deployment, scorer
         self._sample, self.finished = reference.data.sample(0), lru_cache(1)(finish)
-        self.original_macs = count_macs(reference.network, reference.tensors)
-        self.original_parameters = count_parameters(reference.network)
+        self.original_macs = count_macs(reference.given, reference.given_tensors)
+        self.original_parameters = count_parameters(reference.given)
 
     def macs(self, network: Network) -> int:
         return count_macs(network, probe(network, self._sample))
 
     def measure(self, network: Network, rounds: Sequence[Training], checkpoint: Checkpoint) -> Step:
         saved = checkpoint.recall("measured", lambda: Saved(asdict(self._step(network, rounds))))
-        return Step.from_dict(saved.facts)
+        step = Step.from_dict(saved.facts)
+        if step.score.drop_without_labels is None:  # It was stored before there were tasks.
+            step = replace(step, score=self._scorer.score(self.finished(network)))
+        return step
 
     def _step(self, network: Network, rounds: Sequence[Training]) -> Step:
         return Step(

@@ -43,6 +43,7 @@ class Outcome:
     errors: Mapping[str, float] = field(default_factory=dict)
     steps: tuple[Step, ...] = ()
     stop: StopReason = StopReason.STEPS_DONE
+    plan: Plan = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Loop:
             steps = (*outcome.steps, step)
             if schedule.limit and schedule.limit.load(step.score) > 1:
                 return replace(outcome, steps=steps, stop=StopReason.STEP_BREAKS_LIMIT)
-            outcome = Outcome(network, step, errors, steps)
+            outcome = Outcome(network, step, errors, steps, plan=plan)
             if schedule.target and step.cut(schedule.target.measure) >= schedule.target.cut:
                 return replace(outcome, stop=StopReason.TARGET_MET)
         return outcome

@@ -1,4 +1,4 @@
-"""The chains that a layer could become."""
+"""The chains that a layer could become, and the sizes that a width could have."""
 
 import itertools
 import math
@@ -8,10 +8,12 @@ from onnx_musco.factorize.chain import Choice, Ranks
 from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.costs import layer_parameters
 from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.widths.site import Width
 
 # CP-4 is left out: a second depthwise stage costs more time than its few MACs save.
 AUTO_METHODS = ("cp3", "tucker2", "spatial", "svd")
 _MAX_RANKS_TRIED = {1: 256, 2: 48}
+_MAX_SIZES_TRIED = 96
 
 
 def method_for(layer: Layer, wanted: str) -> str:
@@ -54,3 +56,11 @@ def candidates(layer: Layer, method: str, align: int) -> list[Choice]:
         grids.append(sorted({*range(step, limit + 1, step), *range(align, limit + 1, align)[:4]}))
     choices = (Choice(method, ranks) for ranks in itertools.product(*grids))
     return [choice for choice in choices if layer_parameters(layer, choice) < present]
+
+
+def width_sizes(width: Width, align: int) -> list[int]:
+    """Numbers of units that leave an aligned number of channels. Any number of heads will do."""
+    owned = min(indices.shape[1] for indices in width.writers.values())
+    unit = 1 if width.kind == "heads" else align // math.gcd(align, owned)
+    step = unit * max(math.ceil(width.count / unit / _MAX_SIZES_TRIED), 1)
+    return sorted({*range(step, width.count, step), *range(unit, width.count, unit)[:4]})

@@ -8,12 +8,12 @@ from onnx_musco.arrays import Array
 from onnx_musco.events import track
 from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.factorize.methods import DENSE
-from onnx_musco.graph.costs import layer_macs
+from onnx_musco.graph.costs import layer_macs, node_macs, stage_macs
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.rewrite import with_chains
+from onnx_musco.graph.widths.site import Width
 from onnx_musco.planning.costs import Costs
-from onnx_musco.planning.timings import ChainTimer, stand_in
+from onnx_musco.planning.timings import ChainTimer, with_stand_ins
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
@@ -30,9 +30,13 @@ class LatencyCosts(Costs):
     exact = False
 
     def __init__(
-        self, network: Network, deployment: Deployment, choices: Mapping[Layer, Sequence[Choice]]
+        self,
+        network: Network,
+        deployment: Deployment,
+        choices: Mapping[Layer, Sequence[Choice]],
+        widths: Sequence[Width] = (),
     ) -> None:
-        super().__init__(network)
+        super().__init__(network, widths)
         self._deployment, self._tensors = deployment, probe(network, deployment.feed)
         self.total = float(np.median(deployment.times(seconds=_WHOLE_MODEL_SECONDS / 10)))
         self._curves: dict[tuple[str, str], tuple[Array, Array, float]] = {}
@@ -45,6 +49,25 @@ class LatencyCosts(Costs):
                 present, *seconds = timer.seconds(layer, self._tensors[layer.source].shape, timed)
                 macs = np.array([layer_macs(layer, choice, self._tensors) for choice in timed])
                 self._curves[layer.name, method] = macs, np.array(seconds), present
+        self._present = {name: curve[2] for (name, _), curve in self._curves.items()}
+        for name in (name for width in widths for name in self.shares(width)):
+            if name not in self._present:
+                source = self._tensors[self.layers[name].source].shape
+                self._present[name] = timer.seconds(self.layers[name], source, [DENSE])[0]
+
+    def present(self, layer: Layer) -> float:
+        return self._present[layer.name]
+
+    def stage_sizes(self, layer: Layer, choice: Choice | None) -> list[int]:
+        return stage_macs(layer, choice, self._tensors)
+
+    def width_saving(self, width: Width, removed: float) -> float:
+        """At the pace of its readers. Timing the whole plan corrects that."""
+        nodes = (self.network.nodes[self.network.producers[name]] for name in width.products)
+        layers = [self.layers[name] for name in width.readers]
+        macs = sum(layer_macs(layer, layer.choice, self._tensors) for layer in layers)
+        pace = sum(map(self.present, layers)) / max(macs, 1)
+        return removed * pace * sum(node_macs(node, self._tensors) for node in nodes)
 
     def saving(self, tied: Sequence[Layer], choice: Choice) -> float:
         total = 0.0
@@ -58,15 +81,11 @@ class LatencyCosts(Costs):
 
     def cut(self, plan: Plan) -> float:
         """Measured on the whole model."""
-        chains = {
-            self.layers[name]: stand_in(self.layers[name], choice)
-            for name, choice in plan.items()
-            if choice != DENSE
-        }
-        return self._deployment.speedup(with_chains(self.network, chains), _WHOLE_MODEL_SECONDS)
+        planned = with_stand_ins(self.network, self.widths, plan)
+        return self._deployment.speedup(planned, _WHOLE_MODEL_SECONDS)
 
     def explain_ceiling(self, leanest: Plan) -> str:
-        layers = [self.layers[name] for name in leanest]
+        layers = [self.layers[name] for name in leanest if name in self.layers]
         times = profile(self.network, layers, self._deployment.device, self._deployment.feed)
         if not times.total:
             return "the provider does not tell where the other time goes"

@@ -14,7 +14,7 @@ from onnx_musco.files import read_text
 from onnx_musco.graph.layer import Layer
 from onnx_musco.planning.candidates import method_for, rank_limits
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _EXAMPLE = '{"format_version": 1, "layers": [{"name": "conv2", "method": "cp3", "ranks": [64]}]}'
 _LONGEST_QUOTE = 60
 
@@ -41,6 +41,26 @@ def read_plan(plan: str | Path | Mapping[str, Any]) -> dict[str, Choice | None]:
             raise InputError(f'{origin} has the "name" {name!r} twice; keep one')
         choices[name] = _choice(entry, f"layer {name!r} in {origin}")
     return choices
+
+
+def read_widths(plan: str | Path | Mapping[str, Any]) -> dict[str, int]:
+    """By name, how many units stay. Version 1 has none."""
+    origin, stored = ("the plan", plan) if isinstance(plan, Mapping) else (str(plan), _parse(plan))
+    entries, example = stored.get("widths", []), '[{"name": "fc1", "keep": 512}]'
+    if not (isinstance(entries, list | tuple) and all(isinstance(e, Mapping) for e in entries)):
+        raise _wrong(origin, stored, "widths", f"a list like {example}")
+    widths: dict[str, int] = {}
+    for entry in entries:
+        if not isinstance(name := entry.get("name"), str):
+            raise _wrong(f'an entry of "widths" in {origin}', entry, "name", "a width's name")
+        if name in widths:
+            raise InputError(f"{origin} has the width {name!r} twice; keep one")
+        if keep := _whole_number(entry.get("keep")):
+            widths[name] = keep
+        elif entry.get("keep", 0) is not None:
+            takes = "a whole number from 1, or null to leave the width as it is"
+            raise _wrong(f"width {name!r} in {origin}", entry, "keep", takes)
+    return widths
 
 
 def _parse(path: object) -> Mapping[str, Any]:

@@ -37,9 +37,3 @@ class Reduction(Protocol):
         self, network: Network, plan: Plan, checkpoint: Checkpoint
     ) -> tuple[Network, Mapping[str, float]]:
         """Fit the choices and rewrite the graph. Also gives the relative error of each fit."""
-
-
-def leanest_plan(sites: Sequence[Site]) -> Plan:
-    return {
-        name: site.choices[int(site.savings.argmax())] for site in sites for name in site.members
-    }

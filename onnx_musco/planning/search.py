@@ -15,8 +15,9 @@ _LONGEST_STRIDE = 1.7
 class CutSearch:
     """The predicted damage gives the curve its shape, and trials give it its scale.
 
-    A trial's load is how much of the limit it used. If the limit is a `floor` on the outputs'
-    error, which the user did not ask for, a trial that is roughly at it ends the search.
+    A trial's load is how much of the limit it used. If the limit is a floor, which the user did
+    not ask for, a trial that is roughly at it ends the search. `floor` is then the predicted error
+    at which it is expected.
     """
 
     def __init__(
@@ -46,8 +47,7 @@ class CutSearch:
 
     def next_cut(self) -> float | None:
         if not self.trials and self._floor:
-            # Fits do better than predicted, but seldom by more than half.
-            cut = self._cut_at(2 * self._floor, 1.0, self._ceiling)
+            cut = self._cut_at(self._floor, 1.0, self._ceiling)
             return min(max(cut, _CLOSE_ENOUGH**3), self._ceiling)
         if not self.trials:
             harmless = self._cut_at(math.sqrt(_HARMLESS_DAMAGE), 1.0, self._ceiling)
@@ -74,7 +74,7 @@ class CutSearch:
     def _cut_at(self, error: float, low: float, high: float) -> float:
         if self._damage(high) <= error**2:
             return high
-        for _ in range(10):
+        for _ in range(8):
             middle = math.sqrt(low * high)
             low, high = (middle, high) if self._damage(middle) <= error**2 else (low, middle)
         return low

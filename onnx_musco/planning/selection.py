@@ -1,7 +1,7 @@
 """Which layers may be factorized, and why the others may not."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from onnx_musco.graph.find import Unusable, find_all
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, reads
 from onnx_musco.graph.normalize import LAYER_OPERATORS
+from onnx_musco.graph.widths.site import FixedWidth, Width
 
 _MAX_STEM_CHANNELS = 4
 
@@ -45,6 +46,23 @@ def select(
             reasons[each.name] = "first layer, with few input channels; --include takes it"
     layers = [each for each in found if isinstance(each, Layer) and each.name not in reasons]
     return Selection(found, layers, reasons)
+
+
+def select_widths(
+    found: Sequence[Width | FixedWidth], selection: Selection, untouched: Collection[str]
+) -> tuple[list[Width], dict[str, str]]:
+    """Those that may be narrowed, and why the others may not. Readers have to be refitted."""
+    fitted, widths, reasons = {layer.name for layer in selection.layers}, [], {}
+    for each in found:
+        if isinstance(each, FixedWidth):
+            reasons[each.name] = each.reason
+        elif fitted.issuperset(each.readers) and not any(
+            name in untouched for name in each.writers
+        ):
+            widths.append(each)
+        else:
+            reasons[each.name] = "one of its layers is left alone"
+    return widths, reasons
 
 
 def _takes_pixels(layer: Layer) -> bool:

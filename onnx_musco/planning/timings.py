@@ -5,7 +5,7 @@ import json
 import logging
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,12 +13,15 @@ import numpy as np
 from onnx import helper
 
 from onnx_musco.arrays import Shape
-from onnx_musco.factorize.chain import Chain, Choice
+from onnx_musco.factorize.chain import Chain, Choice, Plan
 from onnx_musco.factorize.methods import DENSE, METHODS
 from onnx_musco.files import write_text
+from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, typed
-from onnx_musco.graph.rewrite import ChainWriter
+from onnx_musco.graph.rewrite import ChainWriter, with_chains
+from onnx_musco.graph.widths.rewrite import narrowed
+from onnx_musco.graph.widths.site import Width
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.resources import affordable
@@ -42,6 +45,15 @@ def stand_in(layer: Layer, choice: Choice) -> Chain:
         )
     bias = np.full(layer.shape[0], 0.01, np.float32) if layer.takes_bias else None
     return Chain(choice, tuple(stages), bias, layer.form.groups)
+
+
+def with_stand_ins(network: Network, widths: Mapping[str, Width], plan: Plan) -> Network:
+    """A network that takes as long as the plan's will. `widths` are by their names in it."""
+    network = narrowed(
+        network, {w: np.arange(plan[key].ranks[0]) for key, w in widths.items() if key in plan}
+    )
+    planned = (layer for layer in find_layers(network) if plan.get(layer.name, DENSE) != DENSE)
+    return with_chains(network, {layer: stand_in(layer, plan[layer.name]) for layer in planned})
 
 
 def cache_folder() -> Path:

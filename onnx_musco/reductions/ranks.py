@@ -1,11 +1,12 @@
 """Ranks: a layer becomes a chain of thinner ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.factorizer import Factorizer
+from onnx_musco.calibrate.sequential import Kept
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.factorize.methods import DENSE
@@ -31,17 +32,19 @@ class Ranks:
         return len(site.members) * damages(layer, site.choices, self._factorizer.survey)
 
     def apply(
-        self, network: Network, plan: Plan, checkpoint: Checkpoint
+        self, network: Network, plan: Plan, checkpoint: Checkpoint, kept: Kept | None = None
     ) -> tuple[Network, Mapping[str, float]]:
-        return self._factorizer.apply(network, plan, checkpoint)
+        return self._factorizer.apply(network, plan, checkpoint, kept or {})
 
-    def parts(self, network: Network, plan: Plan, count: int) -> list[Plan]:
-        """With the layers that are refitted along the way."""
+    def parts(
+        self, network: Network, plan: Plan, count: int, narrowed: Collection[str] = ()
+    ) -> list[Plan]:
+        """With the layers that are refitted along the way. `narrowed` layers have lost inputs."""
         layers = find_layers(network)
         changed = [
             layer.name
             for layer in layers
-            if plan.get(layer.name, DENSE) not in (DENSE, layer.choice)
+            if plan.get(layer.name, DENSE) not in (DENSE, layer.choice) or layer.name in narrowed
         ]
         if not changed:
             return []
@@ -53,7 +56,7 @@ class Ranks:
             if layer.name in starts:
                 parts.append({})
             if layer.name in changed:
-                parts[-1][layer.name] = plan[layer.name]
+                parts[-1][layer.name] = plan.get(layer.name) or layer.choice or DENSE
             elif layer.name in refitted and parts:
                 parts[-1][layer.name] = layer.choice or DENSE
         return list(parts)

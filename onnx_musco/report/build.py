@@ -1,7 +1,7 @@
 """Measure the result's speed and layers for the report."""
 
 import importlib.metadata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,9 +16,11 @@ from onnx_musco.graph.costs import (
 from onnx_musco.graph.find import Unusable, find_all, find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
+from onnx_musco.graph.widths.site import Width
 from onnx_musco.inputs.reference import Reference
-from onnx_musco.report.model import LayerReport
+from onnx_musco.report.model import LayerReport, WidthReport
 from onnx_musco.runtime.deployment import Deployment
+from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
 from onnx_musco.runtime.session import Model
 from onnx_musco.runtime.timing import Interval, speedup
@@ -57,7 +59,9 @@ def layer_reports(
     errors: Mapping[str, float],
     reasons: Mapping[str, str],
 ) -> list[LayerReport]:
-    original, tensors = reference.network, reference.tensors
+    original, tensors = reference.given, reference.given_tensors
+    new_tensors = probe(network, reference.data.sample(0))
+    new_macs = {node.name: node_macs(node, new_tensors) for node in network.nodes}
     found, now = find_all(original), {layer.name: layer for layer in find_layers(network)}
     before = profile(
         original,
@@ -73,24 +77,28 @@ def layer_reports(
     reports = []
     for each in found:
         if isinstance(each, Unusable):
-            macs = node_macs(original.nodes[each.node], tensors)
-            reports.append(
-                LayerReport(each.name, each.op_type, macs=(macs, macs), reason=each.reason)
-            )
+            macs = node_macs(original.nodes[each.node], tensors), new_macs.get(each.name, 0)
+            reports.append(LayerReport(each.name, each.op_type, macs=macs, reason=each.reason))
             continue
-        choice = now.get(each.name, each).choice
+        new = now.get(each.name, each)
+        choice, shape = new.choice, None if new.shape == each.shape else list(new.shape)
+        reason = "narrowed" if shape else reasons.get(each.name, "not factorized")
         reports.append(
             LayerReport(
                 name=each.name,
                 op_type=each.form.op_type,
-                macs=(layer_macs(each, each.choice, tensors), layer_macs(each, choice, tensors)),
+                macs=(
+                    layer_macs(each, each.choice, tensors),
+                    layer_macs(new, choice, new_tensors if each.name in now else tensors),
+                ),
                 shape=list(each.shape),
                 method=choice.method if choice else None,
                 ranks=list(choice.ranks) if choice else None,
                 refitted=choice is None and each.name in errors,
-                reason=None if choice else reasons.get(each.name, "not factorized"),
+                reason=None if choice else reason,
+                narrowed_to=shape,
                 error=errors.get(each.name) if choice else None,
-                parameters=(layer_parameters(each, each.choice), layer_parameters(each, choice)),
+                parameters=(layer_parameters(each, each.choice), layer_parameters(new, choice)),
                 latency_ms=(1e3 * before.layers[each.name], 1e3 * after.layers.get(each.name, 0))
                 if before.layers
                 else None,
@@ -98,3 +106,13 @@ def layer_reports(
         )
     batch = reference.data.source.batch
     return [replace(each, macs=(each.macs[0] // batch, each.macs[1] // batch)) for each in reports]
+
+
+def width_reports(
+    widths: Sequence[Width], plan_units: Mapping[str, int], reasons: Mapping[str, str]
+) -> list[WidthReport]:
+    """`plan_units` has, by name, how many units stay. `reasons` covers all other widths."""
+    found = [WidthReport(w.name, w.kind, w.count, plan_units.get(w.name)) for w in widths]
+    named = {width.name for width in widths}
+    found += [WidthReport(name) for name in reasons if name not in named]
+    return [each if each.keep else replace(each, reason=reasons[each.name]) for each in found]

@@ -1,14 +1,16 @@
-"""The report. Its JSON is these fields, under their own names."""
+"""The report. Its JSON is these fields, under their own names, but for the user's samples."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from onnx_musco.loop.measure import Step
 from onnx_musco.runtime.timing import Interval
-from onnx_musco.tasks.task import Score
+from onnx_musco.tasks.scorer import Example
+from onnx_musco.tasks.task import Score, Task
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,30 @@ class LayerReport:
     error: float | None = None
     parameters: tuple[int, int] | None = None
     latency_ms: tuple[float, float] | None = None
+    narrowed_to: list[int] | None = None
+
+
+@dataclass(frozen=True)
+class WidthReport:
+    """Either `keep` of its `units` stay, or it has a `reason`."""
+
+    name: str
+    kind: str | None = None
+    units: int | None = None
+    keep: int | None = None
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class TaskReport:
+    name: str
+    reason: str
+    sure: bool
+    outputs: list[str]
+
+    @staticmethod
+    def of(task: Task[Any]) -> "TaskReport":
+        return TaskReport(task.name, task.reason, task.sure, list(task.outputs))
 
 
 @dataclass(frozen=True)
@@ -61,10 +87,15 @@ class Report:
     warnings: list[str]
     seconds: float
     node_share: float = 1.0
+    task: TaskReport | None = None
+    widths: list[WidthReport] = field(default_factory=list)
+    examples: Sequence[Example] = field(default=(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         stored: dict[str, Any] = json.loads(self.to_json())
         return stored
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), indent=2)
+        fields = asdict(replace(self, examples=()))
+        del fields["examples"]
+        return json.dumps(fields, indent=2)

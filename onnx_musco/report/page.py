@@ -1,16 +1,24 @@
 """The report as one HTML page that needs no network."""
 
+import base64
+import io
 from collections.abc import Iterable, Sequence
 from html import escape
 
 from onnx_musco.report import summary
 from onnx_musco.report.charts import Point, line_chart, paired_bar
 from onnx_musco.report.model import Report
-from onnx_musco.tasks.task import Score
+from onnx_musco.tasks.pictures import fitted
+from onnx_musco.tasks.task import Answer, Score
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2733; background: #fff;
-       max-width: 1000px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+       max-width: 1000px; margin: 2em auto; padding: 0 1em }
+h1, td, p, pre, figcaption { overflow-wrap: anywhere } th { white-space: nowrap }
+.facts td:first-child { white-space: nowrap }
+.pair { display: grid; grid-template-columns: 1fr 1fr; gap: 1em; max-width: 820px }
+figure { margin: 0 0 1em } img { max-width: 100%; display: block }
+figcaption, .sample { white-space: pre-wrap }
 h1 { font-size: 1.5em; margin-bottom: .2em } h2 { font-size: 1.1em; margin: 1.6em 0 .4em }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25em .8em .25em 0; border-bottom: 1px solid #e2e7ed }
@@ -35,14 +43,18 @@ def render(report: Report) -> str:
             _table(summary.TOTAL_HEADINGS, map(_cells, summary.total_rows(report))),
         ),
         f'<div class="charts">{_steps(report)}{_training(report)}</div>',
+        _examples(report),
+        _widths(report),
         _layers(report),
-        _left_alone(report),
+        _reasons("Layers left alone", summary.left_alone(report)),
+        _reasons("Widths left whole", summary.whole_widths(report.widths)),
         _section(
-            "The run", _table((), map(_cells, [*summary.facts(report), *report.machine.items()]))
+            "The run",
+            _table((), map(_cells, [*summary.facts(report), *report.machine.items()]), "facts"),
         ),
         _section("To repeat it", f"<pre>{escape(report.command)}</pre>"),
     ]
-    policy = "default-src 'none'; style-src 'unsafe-inline'"
+    policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
@@ -92,8 +104,27 @@ def _training(report: Report) -> str:
     return _section("Fine-tuning", line_chart(lines, "Training steps", "Held-out loss"))
 
 
+def _examples(report: Report) -> str:
+    parts = [
+        f'<p class="sample"><b>{example.rank.capitalize()}:</b> {escape(example.sample)}</p>'
+        f'<div class="pair">{_figure("Before", example.before)}'
+        f"{_figure('After', example.after)}</div>"
+        for example in report.examples
+    ]
+    return _section("Samples, before and after", "".join(parts)) if parts else ""
+
+
+def _figure(title: str, answer: Answer) -> str:
+    image = ""
+    if answer.picture:
+        fitted(answer.picture).save(encoded := io.BytesIO(), "JPEG", quality=92, subsampling=0)
+        source = f"data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"
+        image = f'<img alt="{title}" src="{source}">'
+    return f"<figure>{image}<figcaption><b>{title}</b> {escape(answer.text)}</figcaption></figure>"
+
+
 def _layers(report: Report) -> str:
-    layers = [layer for layer in report.layers if layer.method]
+    layers = summary.changed_layers(report)
     slowest = max((ms for layer in layers for ms in layer.latency_ms or ()), default=0)
     rows = [
         [
@@ -103,14 +134,17 @@ def _layers(report: Report) -> str:
         for layer in layers
     ]
     return (
-        _section("Factorized layers", _table((*summary.LAYER_HEADINGS, ""), rows, "layers"))
+        _section("Changed layers", _table((*summary.LAYER_HEADINGS, ""), rows, "layers"))
         if rows
         else ""
     )
 
 
-def _left_alone(report: Report) -> str:
-    rows = [
-        _cells((reason, ", ".join(names))) for reason, names in summary.left_alone(report).items()
-    ]
-    return _section("Layers left alone", _table(("Reason", "Layers"), rows)) if rows else ""
+def _widths(report: Report) -> str:
+    rows = list(map(_cells, summary.width_rows(report)))
+    return _section("Narrowed widths", _table(summary.WIDTH_HEADINGS, rows)) if rows else ""
+
+
+def _reasons(title: str, names_by_reason: dict[str, list[str]]) -> str:
+    rows = [_cells((reason, ", ".join(names))) for reason, names in names_by_reason.items()]
+    return _section(title, _table(("Reason", "Names"), rows)) if rows else ""

@@ -1,15 +1,28 @@
 """The report's figures in words, for the terminal and the page alike."""
 
-from onnx_musco.report.model import LayerReport, Report
+from collections.abc import Iterable
+
+from onnx_musco.report.model import LayerReport, Report, WidthReport
 from onnx_musco.runtime.timing import Interval, fixed
 from onnx_musco.tasks.task import Score
 
 METRIC_NAMES = {
     "top1": "Top-1 accuracy",
     "agreement": "Agreement",
+    "map": "mAP 50-95",
+    "map_to_original": "mAP against the original",
+    "spearman": "Spearman correlation",
+    "neighbours": "Neighbours kept",
+    "miou": "Mean IoU",
+    "miou_to_original": "Mean IoU against the original",
+    "f1": "Mean F1",
+    "f1_to_original": "Mean F1 against the original",
+    "psnr": "PSNR, dB",
+    "psnr_to_original": "PSNR against the original, dB",
     "closeness": "Closeness",
     "custom": "Own metric",
 }
+WIDTH_HEADINGS = ("Width", "Of", "Units")
 TOTAL_HEADINGS = ("", "Before", "After", "Change")
 LAYER_HEADINGS = ("Layer", "Shape", "Method", "Ranks", "Error", "MACs", "Time, ms")
 
@@ -46,7 +59,8 @@ def total_rows(report: Report) -> list[tuple[str, str, str, str]]:
         )
 
     latencies = (f"{totals.latency_ms:.3g} ms" for totals in (before, after))
-    lost = with_interval(after.score.drop, " lost")
+    estimated = after.score.metric == "psnr_to_original"
+    lost = with_interval(after.score.drop, " lost" + ", by estimate" * estimated)
     return [
         counted("Parameters", before.parameters, after.parameters),
         counted("File size", before.file_bytes, after.file_bytes, "B"),
@@ -60,7 +74,7 @@ def total_rows(report: Report) -> list[tuple[str, str, str, str]]:
 def layer_row(layer: LayerReport) -> tuple[str, ...]:
     return (
         layer.name,
-        sizes(layer.shape),
+        " → ".join(map(sizes, filter(None, (layer.shape, layer.narrowed_to)))),
         layer.method or "",
         ", ".join(map(str, layer.ranks or ())),
         "" if layer.error is None else f"{layer.error:.1%}",
@@ -73,8 +87,25 @@ def left_alone(report: Report) -> dict[str, list[str]]:
     """Layers' names by reason."""
     names: dict[str, list[str]] = {}
     for layer in report.layers:
-        if layer.reason:
+        if layer.reason and not layer.narrowed_to:
             names.setdefault(layer.reason, []).append(layer.name)
+    return names
+
+
+def changed_layers(report: Report) -> list[LayerReport]:
+    return [layer for layer in report.layers if layer.method or layer.narrowed_to]
+
+
+def width_rows(report: Report) -> list[tuple[str, ...]]:
+    return [(w.name, w.kind or "", f"{w.units} → {w.keep}") for w in report.widths if w.keep]
+
+
+def whole_widths(widths: Iterable[WidthReport]) -> dict[str, list[str]]:
+    """Their names by reason."""
+    names: dict[str, list[str]] = {}
+    for width in widths:
+        if width.reason:
+            names.setdefault(width.reason, []).append(width.name)
     return names
 
 
@@ -83,6 +114,7 @@ def facts(report: Report) -> list[tuple[str, str]]:
     if report.deployment["provider"] != "cpu":
         setting += f", {report.node_share:.0%} of the nodes"
     return [
+        *([("Task", f"{report.task.name} ({report.task.reason})")] if report.task else []),
         ("Stopped", report.stop),
         ("Fitted on", report.fitted_on),
         ("Scored on", report.scored_on),

@@ -1,115 +1,165 @@
 """A class a sample."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from onnx_musco.arrays import Array
 from onnx_musco.autodiff.builder import Builder
-from onnx_musco.data.dataset import NO_LABEL, Batch
+from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
-from onnx_musco.graph.network import Network
-from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.chances import SCORE_NAMES, ClassScores, class_names, sum_to_one, winners
+from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.intervals import complement, paired_drop, percentage
-from onnx_musco.tasks.task import LABELS, Score, Task, Term, squared_error
+from onnx_musco.tasks.nodes import Term, root
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
 
-_LOGITS_WEIGHT = 0.2
-_RANKING_WEIGHT = 0.5
+_LINEAR_ENDS = ("Gemm", "MatMul", "Conv", "QGemm", "FusedGemm", "Add", "GlobalAveragePool")
 # A least-squares fit shrinks the winning score most of all; only a sharp softmax sees that.
 _TEMPERATURE = 0.4
-_CLASSIFIER_ENDS = ("Softmax", "LogSoftmax", "Gemm", "MatMul", "Conv", "QGemm", "FusedGemm")
-_AFTER_CLASSIFIER = (
-    "Add",
-    "Cast",
-    "Flatten",
-    "GlobalAveragePool",
-    "Identity",
-    "Reshape",
-    "Squeeze",
-    "QuantizeLinear",
-    "DequantizeLinear",
-)
+_LOGITS_WEIGHT = 0.7
+_RANKING_WEIGHT = 1.0
+# Classes compete only if their scores are of like size, and overlap.
+_MOST_UNLIKE = 8.0
 
 
-def class_output(network: Network, outputs: Mapping[str, Any]) -> str | None:
-    """The first output that has one row of several scores for each sample."""
-    for name in network.output_names:
-        value = outputs[name]
-        real = isinstance(value, np.ndarray) and value.dtype.kind == "f"
-        if real and sum(size > 1 for size in value.shape[1:]) == 1:
-            return name
-    return None
+class _Picks(NamedTuple):
+    before: int
+    after: int
+    label: int
 
 
-def looks_like_classifier(network: Network, output: str) -> bool:
-    """Embeddings have the same shape as class scores, but end in other operators."""
-    if len(network.outputs) > 1:
-        return False
-    while output in network.producers:
-        node = network.nodes[network.producers[output]]
-        if node.op_type not in _AFTER_CLASSIFIER:
-            return node.op_type in _CLASSIFIER_ENDS
-        output = next((name for name in node.input if name not in network.weights), "")
-    return False
+class Classify(Task[_Picks]):
+    name, label_kind = "classify", "classes"
+    floor = Allowance(error=0.25, surely={"top1": 5.0, "agreement": 20.0})
+    ruin = Allowance(error=0.5, surely={"top1": 12.0, "agreement": 30.0})
+    harm_at_floor, stand_in_error = 0.25, 0.18
 
+    def __init__(self, evidence: Evidence, output: str, scores: str, reason: str) -> None:
+        """The class is read from `output`. `scores` is that, or what it was picked from."""
+        shape, self._names = evidence.shape(scores), class_names(evidence.network)
+        axis = int(np.argmax(shape[1:])) + 1 if len(shape) > 1 else None
+        self._scores = None if axis is None else ClassScores.of(evidence, scores, axis)
+        self._width = 1 if axis is None else shape[axis]
+        self._threshold = 0.5 * (evidence.last_operator(scores) == "Sigmoid")
+        self.reason, self.outputs, self.classes = reason, [output], max(self._width, 2)
+        self.viewed = [scores] if self._scores and scores in evidence.ends else []
+        self.alike, self.gives_logits = [output, scores], bool(self.viewed)
 
-class Classify(Task):
-    floor_points: Mapping[str, float] = {"top1": 5.0, "agreement": 20.0}
-    ruinous_points: Mapping[str, float] = {"top1": 15.0, "agreement": 35.0}
+    @classmethod
+    def recognize(cls, evidence: Evidence, forced: bool) -> "Classify | None":
+        found = [each for name in evidence.outputs if (each := cls._from(evidence, name, forced))]
+        inner = evidence.network.computing(
+            name
+            for task in found
+            for node in [evidence.last_node(task.outputs[0])]
+            if node
+            for name in node.input
+        ).producers
+        return max(
+            found,
+            key=lambda t: (t._accuracy(evidence), t.sure, t.outputs[0] not in inner),
+            default=None,
+        )
 
-    def __init__(self, output: str, classes: int) -> None:
-        self._output, self._classes = output, classes
-
-    @staticmethod
-    def recognize(network: Network, outputs: Mapping[str, Any], labelled: bool) -> Task | None:
-        name = class_output(network, outputs)
-        if name and (labelled or looks_like_classifier(network, name)):
-            return Classify(name, outputs[name][0].size)
-        return None
-
-    def answers(self, outputs: Mapping[str, Any], batch: Batch) -> list[Array]:
-        picks = outputs[self._output].reshape(-1, self._classes).argmax(axis=1)
-        labels = np.full(len(picks), NO_LABEL) if batch.labels is None else batch.labels
-        if len(labels) != len(picks):
-            raise InputError(
-                f"there are {len(labels)} labels for {len(picks)} outputs; give one a row"
+    @classmethod
+    def _from(cls, evidence: Evidence, name: str, forced: bool) -> "Classify | None":
+        first, last = evidence.values[name][0], evidence.last_operator(name)
+        if not evidence.is_real(name):
+            ends = evidence.ends_behind(name)[-1:]
+            picked = name in evidence.selected or last == "ZipMap"
+            whole = last == "ZipMap" or (isinstance(first, np.ndarray) and first.dtype.kind in "iu")
+            ranked = {"ArgMax", "TopK", "ZipMap"} & {
+                node.op_type for node in evidence.network.computing([name]).nodes[-4:]
+            }
+            if picked and whole and ranked and ends and _is_vector(evidence, ends[0]):
+                return cls(evidence, name, ends[0], f"output {name!r} holds the best classes")
+            return None
+        if name in evidence.selected or not _is_vector(evidence, name):
+            return None
+        rows = np.concatenate([value.reshape(len(value), -1) for value in evidence.values[name]])
+        named = SCORE_NAMES.search(name) and (len(set(rows.argmax(axis=1))) > 1 or _compete(rows))
+        if last in SOFTMAXES or sum_to_one(rows):
+            return cls(evidence, name, name, f"output {name!r} holds class probabilities")
+        if rows.shape[1] == 1 and last == "Sigmoid":
+            task = cls(evidence, name, name, f"output {name!r} is one probability")
+        elif evidence.labels is not None or forced or named:
+            cause = "has class labels" if evidence.labels is not None else "holds class scores"
+            task = cls(evidence, name, name, f"output {name!r} {cause}")
+            task.sure = bool(forced or SCORE_NAMES.search(name)) or (
+                last in _LINEAR_ENDS and _is_linear(evidence, name)
             )
-        return [np.stack([picks, labels])]
+            return task
+        elif last in _LINEAR_ENDS and _is_linear(evidence, name) and _compete(rows):
+            task = cls(evidence, name, name, f"output {name!r} looks like class scores")
+        else:
+            return None
+        task.sure = False
+        return task
 
-    def score(
-        self, wanted: Sequence[Array], got: Sequence[Array], error: Interval, samples: int
-    ) -> Score:
-        (before, labels), (after, _) = np.hstack(wanted), np.hstack(got)
-        if not (known := labels != NO_LABEL).any():
-            same = percentage(before == after)
-            return Score("agreement", same, complement(same), error.value, same.value, len(after))
-        before, after, labels = before[known], after[known], labels[known]
-        self._question_labels(before, labels)
-        value, drop = percentage(after == labels), paired_drop(before == labels, after == labels)
-        agreement = percentage(before == after).value
-        return Score("top1", value, drop, error.value, agreement, len(after))
-
-    def loss(self, g: Builder, term: Term, label_weight: float) -> tuple[str, str]:
-        if sum(size > 1 for size in g.shape(term.tensor)[1:]) != 1:
-            return super().loss(g, term, label_weight)
-        loss, seed = squared_error(g, term, _LOGITS_WEIGHT)
-        scores, original = g.Flatten(term.tensor), g.Flatten(term.target)
+    def view(self, g: Builder) -> list[Term]:
+        if not (self._scores and self.viewed):
+            return []
+        logits = g.Flatten(self._scores.logits(g))
         # The logits' own spread sets the temperature, however the original was calibrated.
-        cooling = 1 / (_TEMPERATURE * term.variance**0.5)
-        logs = g.LogSoftmax(g.Mul(original, cooling))
-        parts = [_cross_entropy(g, scores, g.Exp(logs), logs, cooling, _RANKING_WEIGHT)]
-        if label_weight:
-            labels = g.input(LABELS, np.float32, [None, None])
-            parts.append(_cross_entropy(g, scores, labels, g.constant(0.0), 1.0, label_weight))
-        for part, gradient in parts:
-            loss, seed = g.Add(loss, part), g.Add(seed, g.like(gradient, term.tensor))
-        return loss, seed
+        spread = self._scores.spread
+        sharp = g.Softmax(g.Mul(logits, 1 / (_TEMPERATURE * spread)))
+        return [
+            Term(logits, g.constant(_LOGITS_WEIGHT / spread / math.sqrt(self.classes))),
+            Term(root(g, sharp), g.constant(_RANKING_WEIGHT)),
+        ]
+
+    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Picks]:
+        before, after = self._picks(wanted), self._picks(got)
+        labels = np.full(len(before), NO_LABEL) if batch.labels is None else batch.labels
+        if len(labels) != len(before):
+            raise InputError(
+                f"there are {len(labels)} labels for {len(before)} outputs; give one a row"
+            )
+        return [_Picks(*row) for row in zip(before.tolist(), after.tolist(), labels.tolist())]
+
+    def against_original(self, rows: Sequence[_Picks]) -> Rating:
+        same = percentage(np.array([row.before == row.after for row in rows]))
+        return Rating("agreement", same, complement(same))
+
+    def against_labels(self, rows: Sequence[_Picks]) -> Rating | None:
+        if not (known := [row for row in rows if row.label != NO_LABEL]):
+            return None
+        before, after, labels = np.array(known).T
+        self._question_labels(before, labels)
+        return Rating(
+            "top1", percentage(after == labels), paired_drop(before == labels, after == labels)
+        )
+
+    def harm(self, row: _Picks) -> float:
+        return (row.before != row.after) * (1 + (row.before == row.label))
+
+    def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
+        picks = (int(self._picks(outputs)[0]) for outputs in (wanted, got))
+        before, after = (Answer(self._names.get(c, f"class {c}"), sample.picture) for c in picks)
+        return before, after
+
+    def _picks(self, outputs: Outputs) -> Array:
+        value = outputs[self.outputs[0]]
+        if isinstance(value, list):
+            return np.array([_best_key(row) for row in value])
+        if value.dtype.kind != "f":
+            return np.atleast_1d(value).reshape(len(np.atleast_1d(value)), -1)[:, 0]
+        return winners(value.reshape(-1, self._width), 1, self._threshold)
+
+    def _accuracy(self, evidence: Evidence) -> float:
+        """To tell class scores from features beside them. Chance counts as 0."""
+        (name,) = self.outputs
+        picks = np.concatenate([self._picks({name: value}) for value in evidence.values[name]])
+        if evidence.labels is None or len(picks) != len(evidence.labels):
+            return 0.0
+        return float(np.floor(3 * np.mean(picks == evidence.labels)))
 
     def _question_labels(self, picks: Array, labels: Array) -> None:
-        accuracy, chance = np.mean(picks == labels), 1 / self._classes
+        accuracy, chance = np.mean(picks == labels), 1 / self.classes
         noise = 3 * math.sqrt(chance * (1 - chance) / len(labels))
         for shift, advice in ((1, "subtract 1"), (-1, "add 1")):
             shifted = np.mean(picks + shift == labels)
@@ -126,13 +176,35 @@ class Classify(Task):
             )
 
 
-def _cross_entropy(
-    g: Builder, scores: str, wanted: str, best_logs: str, cooling: float, weight: float
-) -> tuple[str, str]:
-    """Less its least value, and its gradient. A row of `wanted` that is all zero is ignored."""
-    logs = g.LogSoftmax(g.Mul(scores, cooling))
-    loss = g.ReduceMean(g.sum(g.Mul(wanted, g.Sub(best_logs, logs)), [1]), keepdims=0)
-    gradient = g.Sub(g.Mul(g.Exp(logs), g.sum(wanted, [1])), wanted)
-    return g.Mul(loss, weight), g.Mul(
-        gradient, g.Div(weight * cooling, g.real(g.Shape(scores, end=1)))
+def _best_key(scores: dict[Any, float]) -> int:
+    """Classes that have names count in their sorted order."""
+    best = max(scores, key=scores.__getitem__)
+    return best if isinstance(best, int) else sorted(scores).index(best)
+
+
+def _is_vector(evidence: Evidence, name: str) -> bool:
+    shapes = {value.shape[1:] for value in evidence.values[name]}
+    shape = evidence.shape(name)
+    return (
+        len(shapes) == 1 and bool(shape) and 0 not in shape and sum(n > 1 for n in shape[1:]) <= 1
+    )
+
+
+def _is_linear(evidence: Evidence, name: str) -> bool:
+    """Whether a layer gives it, perhaps with a bias or pooled. Features end in other operators."""
+    node, weights = evidence.last_node(name), evidence.network.weights
+    if node is None or node.op_type not in ("Add", "GlobalAveragePool"):
+        return node is not None and node.op_type in _LINEAR_ENDS
+    varying = [each for each in node.input if each not in weights]
+    return len(varying) == 1 and _is_linear(evidence, varying[0])
+
+
+def _compete(rows: Array) -> bool:
+    spreads, means = rows.std(axis=0, dtype=float), rows.mean(axis=0, dtype=float)
+    if rows.shape[1] == 1 or not np.isfinite(spreads).all():
+        return rows.shape[1] > 1
+    low, usual, high = np.percentile(spreads, [5, 50, 95])
+    varied = len(set(rows.argmax(axis=1))) > 1
+    return len(rows) < 4 or bool(
+        high <= _MOST_UNLIKE * low and means.std() <= (_MOST_UNLIKE if varied else 1.5) * usual
     )

@@ -28,3 +28,19 @@ def paired_drop(before: Array, after: Array) -> Interval:
 
 def complement(points: Interval) -> Interval:
     return Interval(100 - points.value, 100 - points.high, 100 - points.low)
+
+
+def resamplings(count: int, draws: int = 200) -> Array:
+    """How often each sample counts: once in the first row, and by chance in the others."""
+    drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), draws)
+    return np.vstack([np.ones(count), drawn]).astype(np.float32)
+
+
+def from_resamplings(values: Array) -> Interval:
+    """`values` has a statistic for each row of `resamplings`.
+
+    A mean over the classes that show is biased in a resampling, so only its spread is used.
+    """
+    drawn = values[1:][np.isfinite(values[1:])]
+    low, middle, high = np.percentile(drawn, [2.5, 50, 97.5]) if len(drawn) else (0, 0, 0)
+    return Interval(*(float(values[0] + shift) for shift in (0, low - middle, high - middle)))

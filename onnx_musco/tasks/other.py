@@ -1,16 +1,52 @@
-"""Outputs whose meaning is not known."""
+"""Outputs whose meaning is not known. They are judged by their closeness alone."""
 
 from collections.abc import Sequence
 
-from onnx_musco.arrays import Array
-from onnx_musco.runtime.timing import Interval
-from onnx_musco.tasks.intervals import complement
-from onnx_musco.tasks.task import Score, Task
+import numpy as np
+
+from onnx_musco.arrays import as_array
+from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.tasks.evidence import Evidence
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Shown, Task
+
+_VALUES_SHOWN = 6
 
 
-class Other(Task):
-    def score(
-        self, wanted: Sequence[Array], got: Sequence[Array], error: Interval, samples: int
-    ) -> Score:
-        drop = Interval(*(100 * min(bound, 1) for bound in (error.value, error.low, error.high)))
-        return Score("closeness", complement(drop), drop, error.value, None, samples)
+class Other(Task[None]):
+    name = "other"
+    floor, ruin, harm_at_floor = Allowance(error=0.12), Allowance(error=0.4), 0.05
+
+    def __init__(self, shown: Sequence[str]) -> None:
+        self.reason, self.sure, self._shown = "the outputs fit no other task", False, shown
+
+    @classmethod
+    def recognize(cls, evidence: Evidence, forced: bool) -> "Other":
+        return cls(evidence.outputs)
+
+    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[None]:
+        return []
+
+    def against_original(self, rows: Sequence[None]) -> None:
+        return None
+
+    def harm(self, row: None) -> float:
+        return 0.0
+
+    def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
+        """The values that changed most."""
+        lines: tuple[list[str], list[str]] = [], []
+        for name in self._shown[:3]:
+            old, new = (as_array(outputs[name]).ravel() for outputs in (wanted, got))
+            places = np.arange(min(len(old), len(new)))
+            if len(places) > _VALUES_SHOWN and len(old) == len(new) and old.dtype.kind == "f":
+                with np.errstate(invalid="ignore"):
+                    places = np.argsort(-np.abs(old - new))
+            for own, values in zip(lines, (old, new)):
+                shown = values[np.sort(places[:_VALUES_SHOWN])].tolist()
+                own.append(
+                    f"{name}: "
+                    + ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in shown)
+                )
+        return Answer("\n".join(lines[0]), sample.picture), Answer(
+            "\n".join(lines[1]), sample.picture
+        )

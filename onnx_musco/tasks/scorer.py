@@ -1,23 +1,29 @@
 """Score models against the original on one set of samples."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from onnx import ModelProto
 
-from onnx_musco.arrays import Array
+from onnx_musco.arrays import Array, as_array
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.errors import MuscoError
 from onnx_musco.events import track
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.cache import CachedSession
+from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 from onnx_musco.runtime.timing import Interval
-from onnx_musco.tasks.closeness import distances, relative_error
-from onnx_musco.tasks.task import Score, Task
+from onnx_musco.tasks.closeness import ChannelGroups, distances, relative_error
+from onnx_musco.tasks.evidence import Evidence, also_giving
+from onnx_musco.tasks.intervals import complement
+from onnx_musco.tasks.pictures import input_picture
+from onnx_musco.tasks.task import Answer, Outputs, Rating, Score, Shown, Task
 
 Metric = Callable[[ModelProto], float]
 """The user's own score of a model. Higher is better."""
@@ -26,51 +32,169 @@ _BATCH_BYTES = 2**22
 _CACHE_BYTES = 2**27
 
 
+@dataclass(frozen=True)
+class Example:
+    """`rank` says how it was chosen, and `sample` is its text, or its name."""
+
+    rank: str
+    sample: str
+    before: Answer
+    after: Answer
+
+
 class Scorer:
-    def __init__(
-        self, original: Network, session: Session, task: Task, data: Dataset, metric: Metric | None
-    ) -> None:
-        """`session` runs the original."""
-        self._network, self._task, self._data, self._metric = original, task, data, metric
-        self._device, self._original = session.device, CachedSession(session, _CACHE_BYTES)
-        size = _BATCH_BYTES // (sum(array.nbytes for array in data.sample(0).values()) + 2**15)
-        self._groups = data.groups(max(size, 1))
+    """Outputs that come after NMS or TopK change order, so their error is taken before that."""
+
+    def __init__(self, task: Task[Any], evidence: Evidence, data: Dataset, device: Device) -> None:
+        self._task, self._data, self._device = task, data, device
+        self._outputs, self._compared = evidence.outputs, list[str]()
+        for name in evidence.outputs:
+            ends = evidence.ends_behind(name) if name in evidence.selected else []
+            self._compared += [each for each in ends or [name] if each not in self._compared]
+        mixed = [
+            name
+            for name in self._compared
+            if evidence.is_real(name)
+            and name not in (*task.alike, *evidence.selected)
+            and all(value.size for value in evidence.values[name])
+        ]
+        self._channel_groups = ChannelGroups(evidence, mixed) if mixed else None
+        session = Session(also_giving(evidence.network, self._compared), device)
+        self._original = CachedSession(session, _CACHE_BYTES)
+        size = sum(array.nbytes for array in evidence.feeds[0].values()) + 2**15
+        self._batches = data.groups(max(_BATCH_BYTES // size, 1))
+        self._harms: WeakKeyDictionary[Network, dict[int, tuple[float, float]]] = (
+            WeakKeyDictionary()
+        )
 
     @cached_property
     def original(self) -> Score:
-        score = self._compare(None)
-        if self._metric is None:
-            return score
-        value = self._measure(self._metric, self._network)
-        return replace(score, metric="custom", value=_exactly(value), drop=_exactly(0.0))
+        return self._compare(None)
 
     def score(self, network: Network) -> Score:
-        original, score = self.original, self._compare(Session(network, self._device))
-        if self._metric is None:
-            return score
-        value = self._measure(self._metric, network)
+        return self._compare(network)
+
+    def examples(self, network: Network) -> list[Example]:
+        if network not in self._harms:
+            self._compare(network)
+        order = sorted(self._harms[network], key=self._harms[network].__getitem__, reverse=True)
+        places = {"the worst": 0, "the second worst": 1, "a typical one": len(order) // 2}
+        chosen = {
+            order[place]: rank for rank, place in reversed(places.items()) if place < len(order)
+        }
+        session, source, examples = Session(network, self._device), self._data.source, []
+        for batch in self._data.read([(member,) for member in reversed(chosen)]):
+            (member,), feed = batch.members, batch.feed
+            shown = Shown(
+                feed, source.picture(member) or input_picture(feed), source.tokens(member)
+            )
+            wanted = feed | self._original.run(batch.members, feed)
+            answers = self._task.show(wanted, feed | session.run(feed), shown)
+            name = source.text(member) or source.name(member) or f"sample {member}"
+            examples.append(Example(chosen[member], name, *answers))
+        return examples
+
+    def _compare(self, network: Network | None) -> Score:
+        compared, session = self._compared, None
+        if network:
+            if not all(name in network.producers or name in self._outputs for name in compared):
+                compared = list(self._outputs)
+            session = Session(also_giving(network, compared), self._device)
+        rows: list[Any] = []
+        sums: list[list[Array]] = []
+        harms: dict[int, tuple[float, float]] = {}
+        for batch in track(self._data.read(self._batches), "Scoring", len(self._batches)):
+            wanted = batch.feed | self._original.run(batch.members, batch.feed)
+            got = batch.feed | session.run(batch.feed) if session else wanted
+            count = len(batch.members)
+            sums.append(list(self._distances(wanted, got, compared, count)))
+            own = self._task.compare(wanted, got, batch, self._data)
+            filled = sum(map(self._data.source.filled, batch.members))
+            rows += own[:filled] if len(own) == count * self._data.source.batch else own
+            errors = np.max(
+                [np.resize(each[:, 0] / (each[:, 3] + 1e-30), count) for each in sums[-1]], axis=0
+            )
+            by_task = [self._task.harm(row) for row in own[:: max(len(own) // count, 1)]] + [
+                0.0
+            ] * count
+            harms |= zip(batch.members, zip(by_task, errors.tolist()))
+        if network:
+            self._harms[network] = harms
+        groups = [np.concatenate(parts) for parts in zip(*sums)]
+        error = max(map(relative_error, groups), key=lambda interval: interval.value)
+        lost = Interval(*(100 * min(bound, 1) for bound in (error.value, error.low, error.high)))
+        unlabelled = self._task.against_original(rows) or Rating(
+            "closeness", complement(lost), lost
+        )
+        rating = self._task.against_labels(rows) or unlabelled
+        agreement = unlabelled.value.value if unlabelled.metric == "agreement" else None
+        samples = len(rows) or max(map(len, groups))
+        return Score(
+            rating.metric,
+            rating.value,
+            rating.drop,
+            error.value,
+            agreement,
+            samples,
+            unlabelled.drop.value,
+        )
+
+    def _distances(
+        self, wanted: Outputs, got: Outputs, names: list[str], rows: int
+    ) -> Iterator[Array]:
+        for name in names:
+            old, new = as_array(wanted[name]), as_array(got[name])
+            if (
+                new.dtype.kind == "f"
+                and not np.isfinite(new).all()
+                and (old.shape != new.shape or (np.isfinite(old) > np.isfinite(new)).any())
+            ):
+                raise MuscoError(f"output {name!r} is not finite where the original's is")
+            if old.shape != new.shape and name in (
+                self._channel_groups.names if self._channel_groups else ()
+            ):
+                raise MuscoError(
+                    f"output {name!r} has the shape {list(new.shape)}, "
+                    f"but the original's has {list(old.shape)}"
+                )
+        grouped = (
+            self._channel_groups.names if self._channel_groups and names is self._compared else ()
+        )
+        if self._channel_groups and grouped:
+            yield from self._channel_groups.distances(wanted, got, rows)
+        yield from (
+            distances(wanted[name], got[name], rows) for name in names if name not in grouped
+        )
+
+
+class MetricScorer(Scorer):
+    """The user's own metric becomes the score."""
+
+    def __init__(
+        self,
+        task: Task[Any],
+        evidence: Evidence,
+        data: Dataset,
+        device: Device,
+        metric: Metric,
+        given: Network,
+    ) -> None:
+        super().__init__(task, evidence, data, device)
+        self._metric, self._given = metric, given
+
+    @cached_property
+    def original(self) -> Score:
+        value = _exactly(self._measure(self._given))
+        return replace(self._compare(None), metric="custom", value=value, drop=_exactly(0.0))
+
+    def score(self, network: Network) -> Score:
+        original, score = self.original, self._compare(network)
+        value = self._measure(network)
         drop = _exactly(original.value.value - value)
         return replace(score, metric="custom", value=_exactly(value), drop=drop)
 
-    def _compare(self, session: Session | None) -> Score:
-        sums: dict[str, list[Array]] = {name: [] for name in self._network.output_names}
-        before, after = list[Array](), list[Array]()
-        for batch in track(self._data.read(self._groups), "Scoring", len(self._groups)):
-            wanted = self._original.run(batch.members, batch.feed)
-            got = session.run(batch.feed) if session else wanted
-            for name, parts in sums.items():
-                parts.append(distances(wanted[name], got[name], len(batch.members)))
-                if not np.isfinite(parts[-1]).all():
-                    raise MuscoError(f"output {name!r} is not finite where the original's is")
-            before += self._task.answers(wanted, batch)
-            after += self._task.answers(got, batch)
-        rows = [np.concatenate(parts) for parts in sums.values()]
-        error = max(map(relative_error, rows), key=lambda interval: interval.value)
-        return self._task.score(before, after, error, max(map(len, rows)))
-
-    @staticmethod
-    def _measure(metric: Metric, network: Network) -> float:
-        value = float(metric(network.to_proto()))
+    def _measure(self, network: Network) -> float:
+        value = float(self._metric(network.to_proto()))
         if not math.isfinite(value):
             raise MuscoError(f"the metric returned {value}; it must return a finite number")
         return value
@@ -78,3 +202,16 @@ class Scorer:
 
 def _exactly(value: float) -> Interval:
     return Interval(value, value, value)
+
+
+def scorer_for(
+    task: Task[Any],
+    evidence: Evidence,
+    data: Dataset,
+    device: Device,
+    metric: Metric | None,
+    given: Network,
+) -> Scorer:
+    """`given` is the original as the user has it, which is what their `metric` gets."""
+    parts = task, evidence, data, device
+    return MetricScorer(*parts, metric, given) if metric else Scorer(*parts)

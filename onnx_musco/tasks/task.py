@@ -1,73 +1,129 @@
 """What a task has to provide."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
 
-from onnx_musco.arrays import Array
+from PIL import Image
+
 from onnx_musco.autodiff.builder import Builder
-from onnx_musco.data.dataset import Batch
+from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.evidence import Evidence
+from onnx_musco.tasks.nodes import Term
 
-LABELS = "distil/labels"
+Outputs = Mapping[str, Any]
+Row = TypeVar("Row")
 
 
 @dataclass(frozen=True)
-class Score:
-    """`metric` is top1, agreement, closeness or custom. All but custom are out of 100."""
+class Rating:
+    """`value` and `drop` are in the metric's units, and higher values are better."""
 
     metric: str
     value: Interval
     drop: Interval
-    output_error: float
-    agreement: float | None
-    samples: int
 
 
 @dataclass(frozen=True)
-class Term:
-    """The squared error on one tensor, relative to the variance of the original's."""
+class Score(Rating):
+    """By the labels if there are any. `drop_without_labels` is by the original's answers."""
 
-    tensor: str
-    weight: float
-    variance: float = 1.0
-
-    @property
-    def target(self) -> str:
-        return f"distil/{self.tensor}"
+    output_error: float
+    agreement: float | None
+    samples: int
+    drop_without_labels: float | None = None
 
 
-class Task(ABC):
-    """Points of a metric that the plain command may lose, and that ruin a model, are by metric."""
+@dataclass(frozen=True)
+class Allowance:
+    """The most that may be lost: in output error, without labels, and surely by each metric."""
 
-    floor_points: Mapping[str, float] = {}
-    ruinous_points: Mapping[str, float] = {}
+    error: float = math.inf
+    without_labels: float = math.inf
+    surely: Mapping[str, float] = field(default_factory=dict)
 
-    def answers(self, outputs: Mapping[str, Any], batch: Batch) -> list[Array]:
-        """What `score` needs of one batch."""
+    def load(self, score: Score) -> float:
+        """How much of it is used."""
+        return max(
+            score.output_error / self.error,
+            (score.drop_without_labels or 0) / self.without_labels,
+            score.drop.low / self.surely.get(score.metric, math.inf),
+        )
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a model made of one sample, for people."""
+
+    text: str
+    picture: Image.Image | None = None
+
+
+@dataclass(frozen=True)
+class Shown:
+    """One sample, as far as people can look at it."""
+
+    feed: Mapping[str, Any]
+    picture: Image.Image | None
+    tokens: Sequence[str] | None
+
+
+class Task(ABC, Generic[Row]):
+    """A `Row` is what the task keeps of one sample's outputs, from the original and a model.
+
+    The plain command stays within `floor`, and beyond `ruin` a result is called ruined.
+    `harm_at_floor` is the predicted error of the view at which the floor is about reached.
+    """
+
+    name: ClassVar[str]
+    label_kind: ClassVar[str | None] = None
+    floor: Allowance
+    ruin: Allowance
+    harm_at_floor: float
+    stand_in_error: float = 0.05
+    """The floor's output error where only generated images were scored."""
+
+    reason: str
+    sure: bool = True
+    outputs: Sequence[str] = ()
+    """Those that it reads."""
+    viewed: Sequence[str] = ()
+    """The ends that its view stands for. All others are read as groups of channels."""
+    alike: Sequence[str] = ()
+    """Outputs whose values all have one scale, so that their error is taken as a whole."""
+    classes: int = 0
+    """How many a label can name, if there is a class a sample."""
+
+    gives_logits: bool = False
+    """Whether its view's first term holds them, as (rows, classes)."""
+
+    @classmethod
+    @abstractmethod
+    def recognize(cls, evidence: Evidence, forced: bool) -> "Task[Any] | None":
+        """If it is `forced`, any outputs of a fitting shape are taken."""
+
+    def view(self, g: Builder) -> list[Term]:
+        """Append nodes whose weighted squared error is in proportion to the harm."""
         return []
 
     @abstractmethod
-    def score(
-        self, wanted: Sequence[Array], got: Sequence[Array], error: Interval, samples: int
-    ) -> Score:
-        """From the original's answers, the model's, and the outputs' relative error."""
+    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[Row]:
+        """One for each row of the batch."""
 
-    def seed(self, g: Builder, end: str, signs: str, values: int) -> str:
-        """Random signs, scaled so that their gradients measure the relative squared error."""
-        spread = g.ReduceMean(g.Pow(g.Sub(end, g.ReduceMean(end, keepdims=0)), 2.0), keepdims=0)
-        norm = g.Sqrt(g.Mul(g.Where(g.Greater(spread, 1e-20), spread, 1.0), float(values)))
-        return g.Div(signs, norm)
+    @abstractmethod
+    def against_original(self, rows: Sequence[Row]) -> Rating | None:
+        """None where the outputs' closeness has to serve."""
 
-    def loss(self, g: Builder, term: Term, label_weight: float) -> tuple[str, str]:
-        """The fine-tuning loss on the first output, and its gradient."""
-        return squared_error(g, term, 1)
+    def against_labels(self, rows: Sequence[Row]) -> Rating | None:
+        return None
 
+    @abstractmethod
+    def harm(self, row: Row) -> float:
+        """Only to find the worst samples."""
 
-def squared_error(g: Builder, term: Term, share: float) -> tuple[str, str]:
-    """With its gradient."""
-    target = g.input(term.target, "float32", [None] * g.rank(term.tensor))
-    error, scale = g.Sub(term.tensor, target), share * term.weight / term.variance
-    loss = g.Mul(g.ReduceMean(g.Mul(error, error), keepdims=0), scale)
-    return loss, g.Mul(error, g.Div(2 * scale, g.real(g.Size(term.tensor))))
+    @abstractmethod
+    def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
+        """For the first row."""

@@ -1,4 +1,4 @@
-"""The distillation loss: which tensors are compared with the original's, and how."""
+"""The distillation loss: the task's view, a few feature maps before it, and perhaps labels."""
 
 import functools
 from collections.abc import Collection, Sequence
@@ -9,60 +9,93 @@ import numpy as np
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.autodiff.builder import Builder
 from onnx_musco.autodiff.flow import Flow
-from onnx_musco.autodiff.trainable import widened
 from onnx_musco.data.dataset import Batch
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, reads
-from onnx_musco.tasks.task import LABELS, Task, Term, squared_error
+from onnx_musco.tasks.nodes import Term
 
 _FEATURE_MAPS = 4
-# The last map says many times more about a sample than class scores do, so its gradient is less
-# noisy. Earlier maps only steady the training.
-_LAST_MAP_WEIGHT = 1.0
-_EARLIER_MAP_WEIGHT = 0.1
+# A map that all outputs are read from says many times more about a sample than they do, so its
+# gradient is less noisy. Earlier maps only steady the training.
+_LAST_MAP_WEIGHT = 2.0
+_EARLIER_MAP_WEIGHT = 0.2
+_LABELS, _SHARE = "distil/labels", "distil/share"
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The task says how the first term counts."""
+    """`maps` has the weight of each feature map's mean squared error. Labels are for `logits`."""
 
     terms: Sequence[Term]
-    task: Task
+    maps: dict[str, float]
+    logits: str | None
     label_weight: float
 
-    def targets(self, original: Feed, batch: Batch) -> Feed:
+    @property
+    def compared(self) -> list[str]:
+        """The tensors that are needed of the original."""
+        return [*(name for term in self.terms for name in (term.values, term.weights)), *self.maps]
+
+    def targets(self, original: Feed, batch: Batch, rows: int) -> Feed:
         """The loss's inputs, from the original's tensors for this batch."""
-        feed = {term.target: widened(original[term.tensor]) for term in self.terms}
-        if self.label_weight and batch.labels is not None:
-            classes = np.arange(original[self.terms[0].tensor][0].size)
-            feed[LABELS] = (batch.labels[:, None] == classes).astype(np.float32)
+        feed = {_target(name): original[name] for name in self.compared}
+        feed[_SHARE] = np.array(1 / rows, np.float32)
+        if self.logits and batch.labels is not None:
+            classes = np.arange(original[self.logits].shape[1])
+            feed[_LABELS] = (batch.labels[:, None] == classes).astype(np.float32)
         return feed
 
     def append_to(self, g: Builder) -> tuple[str, dict[str, str]]:
         """The loss, and its gradient on each compared tensor."""
-        parts = [self.task.loss(g, self.terms[0], self.label_weight)]
-        losses, seeds = zip(*parts, *(squared_error(g, term, 1) for term in self.terms[1:]))
-        return functools.reduce(g.Add, losses), {t.tensor: s for t, s in zip(self.terms, seeds)}
+        original = {n: g.input(_target(n), np.float32, [None] * g.rank(n)) for n in self.compared}
+        share, losses, seeds = g.input(_SHARE, np.float32, []), [], {}
+        weights = {
+            term.values: g.Mul(g.Mul(original[term.weights], original[term.weights]), share)
+            for term in self.terms
+        }
+        weights |= {n: g.Div(w, g.real(g.Size(original[n]))) for n, w in self.maps.items()}
+        for name, weight in weights.items():
+            error = g.Sub(name, original[name])
+            weighted = g.Mul(error, weight)
+            losses.append(g.ReduceSum(g.Mul(weighted, error), keepdims=0))
+            seeds[name] = g.Mul(weighted, 2.0)
+        if self.logits:
+            # A row without a label is all zero, and so is ignored.
+            labels = g.Mul(
+                g.input(_LABELS, np.float32, [None, None]), g.Mul(share, self.label_weight)
+            )
+            logs = g.LogSoftmax(self.logits)
+            losses.append(g.Neg(g.ReduceSum(g.Mul(labels, logs), keepdims=0)))
+            pull = g.Sub(g.Mul(g.Exp(logs), g.sum(labels, [1])), labels)
+            seeds[self.logits] = g.Add(seeds[self.logits], pull)
+        return functools.reduce(g.Add, losses), seeds
 
 
-def compared_tensors(
+def _target(tensor: str) -> str:
+    return f"distil/{tensor}"
+
+
+def feature_maps(
     network: Network, tensors: Tensors, flow: Flow, known: Collection[str]
-) -> list[Term]:
-    """The flow's ends, and a few feature maps before. `known` are the original's tensors."""
-    ends = [name for name in flow.ends if name in known]
+) -> dict[str, float]:
+    """A few, with their weights. `known` are the tensors that the original has too."""
     maps = [
         name
         for name in _bottlenecks(network, flow)
         if name in known
-        and name not in ends
+        and name not in flow.ends
         and sum(size > 1 for size in tensors[name].shape[1:]) > 1
     ]
-    maps = maps[:: -max(len(maps) // _FEATURE_MAPS, 1)][:_FEATURE_MAPS] if ends else []
-    return [
-        *(Term(name, 1 / len(ends)) for name in ends),
-        *(Term(name, _LAST_MAP_WEIGHT) for name in maps[:1]),
-        *(Term(name, _EARLIER_MAP_WEIGHT) for name in maps[1:]),
-    ]
+    maps = maps[:: -max(len(maps) // _FEATURE_MAPS, 1)][:_FEATURE_MAPS]
+    weights = dict.fromkeys(maps, _EARLIER_MAP_WEIGHT)
+    after = network.downstream(maps[:1])
+    if (
+        maps
+        and sum(node.op_type.endswith("Conv") for node in network.nodes if node.output[0] in after)
+        < 3
+    ):
+        weights[maps[0]] = _LAST_MAP_WEIGHT
+    return weights
 
 
 def variance(values: Array) -> float:

@@ -8,16 +8,18 @@ import numpy as np
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.autodiff.builder import Builder
 from onnx_musco.autodiff.flow import trace
-from onnx_musco.autodiff.trainable import NotDifferentiable, feed_for, trainable, widened
+from onnx_musco.autodiff.trainable import NotDifferentiable, feed_for, widened
 from onnx_musco.data.dataset import Dataset
+from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
+from onnx_musco.graph.records import narrowed_layers
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
-from onnx_musco.train.objective import Objective, compared_tensors, variance
+from onnx_musco.train.objective import Objective, feature_maps, variance
 
 _CACHE_BYTES = 2**28
 
@@ -26,18 +28,13 @@ class Problem:
     """`sizes` gives the typical size of each trained tensor's values, which its steps follow."""
 
     def __init__(self, reference: Reference, student: Network, label_weight: float) -> None:
-        self.reference, self.network = reference, trainable(student)
+        self.reference, viewed = reference, reference.view.on(student)
         self.data, self.device, self.seed = reference.data, reference.device, reference.seed
-        feed = feed_for(self.network, reference.data.sample(0))
-        self.tensors = probe(self.network, feed)
-        self.sizes = _chain_tensors(student)
-        self.flow = trace(self.network, self.tensors, self.sizes)
-        known = {
-            name
-            for name, tensor in reference.tensors.items()
-            if name in self.tensors and tensor.shape == self.tensors[name].shape
-        }
-        terms = compared_tensors(self.network, self.tensors, self.flow, known)
+        self.network = viewed.network
+        self.tensors = probe(self.network, feed_for(self.network, self.data.sample(0)))
+        sizes = _trained_tensors(student)
+        self.flow = trace(self.network, self.tensors, sizes)
+        terms = [term for term in viewed.terms if term.values in self.flow.active]
         if not terms:
             raise NotDifferentiable("no gradient leads from its outputs to a chain")
         if self.flow.barriers:
@@ -45,20 +42,30 @@ class Problem:
                 f"no gradient passes through {', '.join(self.flow.barriers)}, so fine-tuning "
                 "matches the last tensors before that"
             )
-        compared = [term.tensor for term in terms]
-        leading = self.network.computing(compared).weights
-        self.sizes = {name: size for name, size in self.sizes.items() if name in leading}
-        self._original = Session(reference.network.computing(compared), reference.device)
+        known = {
+            name
+            for name, tensor in reference.tensors.items()
+            if name in self.tensors and tensor.shape == self.tensors[name].shape
+        }
+        maps = feature_maps(self.network, self.tensors, self.flow, known)
+        leading = self.network.computing([*(term.values for term in terms), *maps]).weights
+        self.sizes = {name: size for name, size in sizes.items() if name in leading}
+
+        logits = terms[0].values if label_weight and reference.task.gives_logits else None
+        if label_weight and logits is None:
+            raise InputError("--label-weight needs a classifier and labels in --data; drop it")
+        objective = Objective(terms, maps, logits, float(label_weight))
+        original = reference.view.on(reference.network).network.computing(objective.compared)
+        self._original = Session(original, self.device)
         self._cached = CachedSession(self._original, _CACHE_BYTES)
-        seen = [self._original.run(batch.feed) for batch in reference.data[:16].batches(1)]
-        terms = [
-            replace(
-                term,
-                variance=variance(np.concatenate([each[term.tensor].ravel() for each in seen])),
-            )
-            for term in terms
+        feeds = (feed_for(self.network, batch.feed) for batch in self.data[:16].batches(1))
+        seen = [
+            {name: run[name].ravel() for name in maps} for run in map(self._original.run, feeds)
         ]
-        self.objective = Objective(terms, reference.task, float(label_weight))
+        maps = {
+            n: w / variance(np.concatenate([each[n] for each in seen])) for n, w in maps.items()
+        }
+        self.objective = replace(objective, maps=maps)
 
     def start(self) -> dict[str, Array]:
         return {name: self.network.weights[name] for name in self.sizes}
@@ -72,11 +79,10 @@ class Problem:
         """The model's inputs and the loss's, for each batch."""
         varied = augmentation if data.source.augments else None
         for batch in data.read(groups, varied):
-            if varied:
-                original = self._original.run(batch.feed)
-            else:
-                original = self._cached.run(batch.members, batch.feed)
-            yield feed_for(self.network, batch.feed) | self.objective.targets(original, batch)
+            feed = feed_for(self.network, batch.feed)
+            original = self._original.run(feed) if varied else self._cached.run(batch.members, feed)
+            rows = len(batch.members) * data.source.batch
+            yield feed | self.objective.targets(original, batch, rows)
 
     def held_out_loss(self, weights: Mapping[str, Array], samples: int | None = None) -> float:
         g = Builder(self.network.with_weights(weights), self.tensors)
@@ -88,13 +94,14 @@ class Problem:
         return float(np.average(losses, weights=list(map(len, groups))))
 
 
-def _chain_tensors(network: Network) -> dict[str, float]:
+def _trained_tensors(network: Network) -> dict[str, float]:
     def rms(name: str) -> float:
         return float(np.sqrt(np.mean(np.square(widened(network.weights[name])))))
 
     sizes: dict[str, float] = {}
+    narrowed = set(narrowed_layers(network))
     for layer in find_layers(network):
-        if layer.chain:
+        if layer.chain or layer.name in narrowed:
             sizes |= {name: rms(name) for name in layer.tensors}
             if layer.bias_name and len(network.readers[layer.bias_name]) == 1:
                 sizes[layer.bias_name] = max(rms(layer.bias_name), rms(layer.tensors[-1]))

@@ -32,6 +32,8 @@ _FIRST_TRIAL_SHARE = 0.1
 _TRIALS_SHARE = 0.5
 # So much is the noise of the steps, which goes as the rate decays.
 _HARMLESS_RISE = 1.03
+# Training that nobody asked for goes on only while each check finds this share of the loss gone.
+_WORTHWHILE_GAIN = 0.03
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class Trainer:
         self._check_every = min(max(epoch, _CHECK_EVERY[0]), _CHECK_EVERY[1])
         self._seconds = allowance.seconds or math.inf
         self._steps = allowance.epochs * epoch if allowance.epochs else math.inf
-        if self._steps == self._seconds == math.inf:
+        self._optional = self._steps == self._seconds == math.inf
+        if self._optional:
+            self._check_every = _CHECK_EVERY[0]
             self._steps = min(DEFAULT_EPOCHS * epoch, _DEFAULT_MAX_STEPS)
         self._clock = time.perf_counter()
 
@@ -144,6 +148,8 @@ class Trainer:
     def _check(self, state: State, finite: bool) -> None:
         weights = self._optimizer.weight_arrays()
         loss = self._problem.held_out_loss(weights) if finite else math.nan
+        if self._optional and not loss < (1 - _WORTHWHILE_GAIN) * state.best_loss:
+            state.finished = True
         state.checks_without_gain = (
             0 if loss < 0.999 * state.best_loss else state.checks_without_gain + 1
         )
@@ -167,7 +173,9 @@ class Trainer:
         if not state.finished:
             state.rate = self._find_rate(state)
         # Trials use up time, but not epochs: a few epochs of a small set would be all trials.
-        if self._steps < math.inf:
+        if state.finished and state.step and self._optimizer.count:
+            self._check(state, finite=True)
+        elif self._steps < math.inf:
             state.step = 0
         self._save(state)
         return state
@@ -181,9 +189,13 @@ class Trainer:
         while not (tried := self._trial(state, rate, _WARM_UP_STEPS + 2)) < _HARMLESS_RISE * loss:
             self._optimizer.restart(self._best)
             rate /= _TRIAL_FACTOR
-            if rate < _LOWEST_RATE or self._progress(state) > _FIRST_TRIAL_SHARE:
+            # A fit that such small steps harm has little left to give.
+            state.finished = self._optional
+            if state.finished or rate < _LOWEST_RATE or self._progress(state) > _FIRST_TRIAL_SHARE:
                 return rate
-        if rate < self._first_rate or tried >= loss:
+        if self._optional and not tried < (1 - _WORTHWHILE_GAIN) * loss:
+            state.finished = True
+        if state.finished or rate < self._first_rate or tried >= loss:
             return rate
         return self._raised(state, rate, tried, _gain(loss, tried, self._optimizer.count))
 
@@ -225,6 +237,8 @@ class Trainer:
         self._best = {name: piece.arrays[f"best/{name}"] for name in self._best}
         if not state.finished:
             self._optimizer.restore(piece.arrays)
+            # An earlier release may have stored another loss.
+            state.best_loss = self._problem.held_out_loss(self._best)
         return state
 
 

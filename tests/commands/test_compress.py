@@ -4,7 +4,6 @@ import pytest
 
 import onnx_musco
 from onnx_musco import InputError, compress
-from onnx_musco.tasks.limit import FLOORS
 from tests import graphs
 from tests.graphs import images, small_cnn
 
@@ -148,9 +147,9 @@ def headless():
 def test_max_drop_finds_a_cut_near_the_limit_and_a_looser_limit_cuts_more():
     tight, loose = (
         compress(headless(), images(150), method="tucker2", max_drop=drop, align=1, epochs=0).report
-        for drop in (8, 14)
+        for drop in (24, 36)
     )
-    for report, drop in ((tight, 8), (loose, 14)):
+    for report, drop in ((tight, 24), (loose, 36)):
         assert report.after.score.metric == "closeness"
         assert 0.8 * drop < report.after.score.drop.value <= drop
     assert loose.after.macs < 0.9 * tight.after.macs
@@ -158,17 +157,17 @@ def test_max_drop_finds_a_cut_near_the_limit_and_a_looser_limit_cuts_more():
 
 def test_a_target_that_breaks_max_drop_gives_the_best_within_it():
     report = compress(
-        headless(), images(150), target="macs=8", max_drop=8, align=1, epochs=0
+        headless(), images(150), target="macs=8", max_drop=24, method="tucker2", align=2, epochs=0
     ).report
     assert report.changed and not report.goal_met
-    assert report.after.score.drop.value <= 8
+    assert report.after.score.drop.value <= 24
 
 
 def test_the_papers_rules_keep_the_last_step_within_max_drop():
     report = compress(
-        headless(), images(150), rate=1.5, method="tucker2", max_drop=10, align=1, epochs=0
+        headless(), images(150), rate=1.5, method="tucker2", max_drop=30, align=1, epochs=0
     ).report
-    assert report.steps[-1].score.drop.value > 10 >= report.after.score.drop.value
+    assert report.steps[-1].score.drop.value > 30 >= report.after.score.drop.value
     assert report.after.score == report.steps[-2].score
 
 
@@ -190,7 +189,7 @@ def test_the_users_metric_decides_max_drop():
         return -100 * graphs.output_error(model, small_cnn(), FRESH)
 
     result, report = compress(
-        small_cnn(), images(100), metric=metric, max_drop=6, align=1, epochs=0
+        small_cnn(), images(100), metric=metric, max_drop=6, method="tucker2", align=1, epochs=0
     )
     assert report.after.score.metric == "custom"
     assert report.after.score.drop.value == pytest.approx(-metric(result), abs=1e-3)
@@ -201,7 +200,7 @@ def test_without_data_images_are_generated_and_the_floor_holds():
     report = compress(small_cnn(), align=4).report
     assert report.changed
     assert "generated images" in report.fitted_on
-    assert report.after.score.output_error <= FLOORS["generated"]
+    assert report.after.score.output_error <= 0.18
     assert any("--data does much better" in warning for warning in report.warnings)
 
 

@@ -22,7 +22,7 @@ def report():
 
 def test_the_page_needs_nothing_else_and_holds_the_figures(report):
     text = page.render(report)
-    assert not re.search(r"<(script|link|img)|https?:|url\(", text)
+    assert not re.search(r'<(script|link)|src="(?!data:)|https?:|url\(', text)
     assert f"{report.before.macs / report.after.macs:.2f}× smaller" in text
     assert escape(report.command) in text
 

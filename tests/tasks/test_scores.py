@@ -29,12 +29,3 @@ def test_percentages_have_wilsons_interval():
 def test_missing_detections_count_as_errors():
     sums = closeness.distances(np.array([[3.0], [-3.0]]), np.array([[3.0]]), rows=1)
     assert closeness.relative_error(sums).value == pytest.approx(0.5**0.5)
-
-
-def test_a_detector_that_finds_nothing_is_wholly_wrong():
-    silent = np.tile(np.float32([1, 0]), (3, 4000, 1))
-    finding = silent.copy()
-    finding[:, :5] = 0, 1
-    assert closeness.relative_error(
-        closeness.distances(finding, silent, rows=3)
-    ).value == pytest.approx(1, abs=0.01)

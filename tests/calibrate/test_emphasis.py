@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from onnx_musco import compress
-from onnx_musco.calibrate.tokens import Emphasis, pick_tokens
+from onnx_musco.calibrate.emphasis import pick_rows, row_weights
+from onnx_musco.graph.find import find_layers
 from tests import graphs
 from tests.graphs import normal, parse, relative, weight
 
@@ -23,6 +24,8 @@ def linear(rest, result):
         w=weight(WIDTH, WIDTH),
         b=normal(WIDTH),
         first=np.int64(0),
+        one=np.int64([1]),
+        only=np.eye(TOKENS, 1, dtype="f") + np.float32(0.01),
         gain=np.ones(WIDTH, "f"),
     )
     model.graph.node[1].name = "mix"
@@ -47,7 +50,7 @@ def test_the_class_token_gets_the_rank():
 @pytest.mark.parametrize(
     ("rest", "result", "restored"),
     [
-        ("y = Gather<axis=1>(h, first)", f"float[n,{WIDTH}]", True),
+        ("m = Mul(h, only)\ny = ReduceSum<keepdims=0>(m, one)", f"float[n,{WIDTH}]", True),
         ("y = Neg(h)", f"float[n,{TOKENS},{WIDTH}]", False),
     ],
 )
@@ -69,22 +72,20 @@ def test_huge_tokens_do_not_take_the_rank():
     assert relative(got, wanted) < 0.1
 
 
-def test_emphasis_follows_the_gradient_whatever_the_lengths():
-    emphasis = Emphasis()
-    for length in (4, 8, 6):
-        sizes = np.ones((200, length))
-        sizes[:, 0] = 9
-        emphasis.add(sizes)
-    weights = emphasis.of((2, 10, 3)).reshape(2, 10)
-    assert weights.mean() == pytest.approx(1)
-    assert weights[:, 0] / weights[:, 1] == pytest.approx(9, rel=0.01)
+def test_each_sample_has_its_own_weights_and_padding_has_none():
+    (layer,) = find_layers(graphs.network(linear("y = Neg(h)", f"float[n,{TOKENS},{WIDTH}]")))
+    gradient = np.ones((2, 5, WIDTH), "f")
+    gradient[0, 1], gradient[1, 3:] = 3, 0
+    weights = row_weights([layer], {layer.result: gradient}, samples=2)["mix"]
+    np.testing.assert_allclose(weights[0], 0.85 * np.array([1, 9, 1, 1, 1]) / 2.6 + 0.15, rtol=1e-5)
+    np.testing.assert_allclose(weights[1], [1, 1, 1, 0, 0], rtol=1e-5)
 
 
 @given(st.lists(st.floats(0.1, 50), min_size=20, max_size=60), st.floats(0.2, 1))
-def test_picked_tokens_stand_for_all(values, share):
+def test_picked_rows_stand_for_all(values, share):
     emphasis, generator = np.array(values) / np.mean(values), np.random.default_rng(0)
     total = np.zeros(len(values))
     for _ in range(400):
-        picks, weights = pick_tokens(emphasis, share, generator)
+        picks, weights = pick_rows(emphasis, share, generator)
         total[picks] += weights
     assert relative(total / 400, emphasis) < 0.15

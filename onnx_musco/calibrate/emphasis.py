@@ -1,0 +1,121 @@
+"""How much each row, a pixel or a token, counts in a layer's fit: by its own sample's gradient."""
+
+import logging
+import math
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import scipy.ndimage
+
+from onnx_musco.arrays import Array, Feed
+from onnx_musco.autodiff.trainable import NotDifferentiable
+from onnx_musco.calibrate.sensitivity import Sensitivity
+from onnx_musco.data.dataset import Dataset
+from onnx_musco.events import track
+from onnx_musco.graph.layer import Layer
+from onnx_musco.inputs.reference import Reference
+from onnx_musco.runtime.session import RuntimeFailure
+
+logger = logging.getLogger(__name__)
+
+_LEAST_SHARE = 0.15
+_LARGEST_NORM = 2.0
+
+
+def row_weights(layers: Sequence[Layer], gradients: Feed, samples: int) -> dict[str, Array]:
+    """By layer name: (samples, rows a sample), about 1 on average.
+
+    Padding is told by having no gradient in any layer of its shape, and gets no weight.
+    """
+    sizes, reached = {}, dict[object, Array]()
+    for layer in (layer for layer in layers if layer.result in gradients):
+        gradient = gradients[layer.result]
+        size = np.square(gradient).sum(axis=layer.form.output_axis).astype(float)
+        if size.ndim > 1 and size.size and len(size) % samples == 0 and np.isfinite(size.sum()):
+            if layer.form.window:
+                size = scipy.ndimage.uniform_filter(size, [1, *[3] * (size.ndim - 1)]).clip(0)
+            else:
+                reached[size.shape] = reached.get(size.shape, False) | (size > 0)
+            sizes[layer.name] = size
+    weights = {}
+    for name, size in sizes.items():
+        real = np.broadcast_to(reached.get(size.shape, True), size.shape).reshape(len(size), -1)
+        flat = size.reshape(len(size), -1)
+        means = flat.sum(axis=1, keepdims=True) / np.maximum(real.sum(axis=1, keepdims=True), 1)
+        own = real * ((1 - _LEAST_SHARE) * flat / (means + 1e-300) + _LEAST_SHARE)
+        weights[name] = np.where(means > 0, own, 1).reshape(samples, -1).astype(np.float32)
+    return weights
+
+
+class Emphasis:
+    """Each sample's `row_weights`. They cost a backward pass, so they are kept on disk."""
+
+    def __init__(self, reference: Reference, layers: Sequence[Layer], scratch: Path) -> None:
+        self._layers, self._path = layers, scratch / uuid.uuid4().hex
+        self._sensitivity = Sensitivity(reference, [layer.result for layer in layers], ())
+        self._batch_size = reference.gradient_batch_size()
+        self._places: dict[int, dict[str, tuple[int, int]]] = {}
+
+    def store(self, members: Sequence[int], weights: Mapping[str, Array]) -> None:
+        with self._path.open("ab") as file:
+            for row, member in enumerate(members):
+                self._places[member] = {}
+                for name, values in weights.items():
+                    self._places[member][name] = file.tell(), values.shape[1]
+                    file.write(np.minimum(values[row], 6e4).astype(np.float16).tobytes())
+
+    def measure(self, data: Dataset, groups: Sequence[tuple[int, ...]]) -> None:
+        """Those of the samples that are not known yet."""
+        missing = np.array([m for group in groups for m in group if m not in self._places], int)
+        parts = replace(data, indices=missing).groups(self._batch_size)
+        for batch in track(data.read(parts), "Weighing samples", len(parts)) if parts else ():
+            try:
+                gradients = self._sensitivity.measure(batch)[1]
+            except (NotDifferentiable, RuntimeFailure) as error:
+                logger.info("rows count alike: %s", error)
+                gradients = {}
+            self.store(batch.members, row_weights(self._layers, gradients, len(batch.members)))
+
+    def of(self, layer: Layer, members: Sequence[int]) -> Array | None:
+        places = [self._places[member].get(layer.name) for member in members]
+        if not all(places):
+            return None
+        with self._path.open("rb") as file:
+            parts = []
+            for start, count in filter(None, places):
+                file.seek(start)
+                parts.append(np.frombuffer(file.read(2 * count), np.float16))
+        return np.concatenate(parts, dtype=float)
+
+
+def effective_rows(weights: Array) -> Array:
+    """For each sample, how many rows of equal weight would tell as much."""
+    return np.asarray(np.square(weights.sum(axis=1)) / (np.square(weights).sum(axis=1) + 1e-30))
+
+
+def pick_rows(emphasis: Array, share: float, generator: np.random.Generator) -> tuple[Array, Array]:
+    """About that share of the rows, drawn by emphasis, and weights that make up for the rest."""
+    chances = np.minimum(emphasis * share, 1) if share < 1 else 1.0 * (emphasis > 0)
+    picks = np.flatnonzero(generator.random(len(chances)) < chances)
+    return picks, emphasis[picks] / chances[picks]
+
+
+def has_tokens(layer: Layer, result: Sequence[int]) -> bool:
+    """Whether its output is (samples, tokens, channels)."""
+    return layer.form.window is None and len(result) == 3 and layer.form.output_axis % 3 == 2
+
+
+def tamed(target: Array, added: list[Array]) -> Array:
+    """Weights under which no row of a residual sum is far larger than is usual.
+
+    A few tokens there can be a hundred times the others' size, and would be all that a plain fit
+    sees. The normalization that follows makes them no more important.
+    """
+    if not added:
+        return np.ones(math.prod(target.shape[:2]))
+    sizes = sum(np.einsum("stc,stc->st", each, each, dtype=float) for each in (target, *added))
+    limit = _LARGEST_NORM**2 * np.median(sizes) or math.inf
+    return 1 / np.maximum(sizes / limit, 1).ravel()

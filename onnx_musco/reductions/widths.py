@@ -1,0 +1,131 @@
+"""Widths: neurons, heads and channels are removed, and the layers that read them refitted."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.calibrate.factorizer import Factorizer
+from onnx_musco.calibrate.survey import DamageMetric
+from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.factorize.chain import Chain, Choice, Plan
+from onnx_musco.factorize.linalg import TINY, dot, unfold
+from onnx_musco.factorize.methods import DENSE, METHODS
+from onnx_musco.factorize.products import product
+from onnx_musco.factorize.whitening import Root, Whitening
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.records import narrowed_layers, read_records, with_records
+from onnx_musco.graph.rewrite import with_chains
+from onnx_musco.graph.widths.rewrite import kept_indices, narrowed
+from onnx_musco.graph.widths.site import Width
+from onnx_musco.narrow.elimination import Reader, eliminate, made_up_for
+from onnx_musco.planning.costs import Costs, width_sites
+from onnx_musco.planning.reduction import Site
+from onnx_musco.reductions.ranks import Ranks
+
+# At equal predicted damage, three detectors lost far more by a channel than by a rank.
+_CHANNEL_CAUTION = 4.0
+
+
+class Widths:
+    """`ranks` then apply to what is left, and refit the readers in the same pass."""
+
+    def __init__(self, align: int, costs: Costs, factorizer: Factorizer, ranks: Ranks) -> None:
+        self._align, self._costs, self._factorizer, self._ranks = align, costs, factorizer, ranks
+        self._eliminated: dict[Width, tuple[Array, Array]] = {}
+
+    def sites(self) -> Sequence[Site]:
+        return [*width_sites(self._costs, self._align), *self._ranks.sites()]
+
+    def damages(self, site: Site) -> Array:
+        if not (width := self._costs.widths.get(site.members[0])):
+            return self._ranks.damages(site)
+        caution = _CHANNEL_CAUTION if width.kind == "channels" else 1
+        return (
+            caution
+            * self._eliminate(width)[1][[width.count - choice.ranks[0] for choice in site.choices]]
+        )
+
+    def parts(self, network: Network, plan: Plan, count: int) -> list[Plan]:
+        """Each part names all the widths, since each needs to know what is left of them."""
+        widths = {key: choice for key, choice in plan.items() if key in self._costs.widths}
+        pending = [] if self._is_narrowed(network, plan) else widths
+        readers = {name for key in pending for name in self._costs.widths[key].readers}
+        return [{**widths, **part} for part in self._ranks.parts(network, plan, count, readers)]
+
+    def apply(
+        self, network: Network, plan: Plan, checkpoint: Checkpoint
+    ) -> tuple[Network, Mapping[str, float]]:
+        units = {
+            width: np.sort(self._eliminate(width)[0][-plan[key].ranks[0] :])
+            for key, width in self._costs.widths.items()
+            if key in plan
+        }
+        kept = kept_indices(units, next(iter(units)).shapes) if units else {}
+        if not self._is_narrowed(network, plan):
+            readers = {name for width in units for name in width.readers}
+            starts = {
+                layer: self._without_inputs(layer, kept[layer.source][1])
+                for layer in find_layers(network)
+                if layer.name in readers and not layer.chain
+            }
+            network = narrowed(with_chains(network, starts), units)
+            changed = [*narrowed_layers(network), *self._costs.fractions(plan)]
+            network = with_records(network, read_records(network), sorted(set(changed)))
+        layers = (layer for layer in find_layers(network) if layer.name in plan)
+        return self._ranks.apply(
+            network,
+            {each.name: _possible(each, plan[each.name]) for each in layers},
+            checkpoint,
+            kept,
+        )
+
+    def _is_narrowed(self, network: Network, plan: Plan) -> bool:
+        touched = self._costs.fractions(plan)
+        now = (layer for layer in find_layers(network) if layer.name in touched)
+        return not touched or any(
+            layer.shape != self._costs.layers[layer.name].shape for layer in now
+        )
+
+    def _eliminate(self, width: Width) -> tuple[Array, Array]:
+        if width not in self._eliminated:
+            readers = [
+                self._reader(self._costs.layers[n], owned) for n, owned in width.readers.items()
+            ]
+            self._eliminated[width] = eliminate(readers, width.count)
+        return self._eliminated[width]
+
+    def _metric(self, layer: Layer) -> tuple[Root, Whitening, float | None]:
+        """The root of its inputs' covariance, those of its other axes, and the damage's scale."""
+        survey = self._factorizer.survey
+        metric = survey.metric(layer, 0) if survey else DamageMetric(Whitening([]), None)
+        outputs, inputs, *kernel = metric.whitening.roots or (None, None)
+        ones = np.ones(layer.shape[1], np.float32)
+        return inputs or Root(ones, ones), Whitening([outputs, None, *kernel]), metric.scale
+
+    def _reader(self, layer: Layer, owned: Array) -> Reader:
+        root, others, scale = self._metric(layer)
+        weight = others.apply(layer.weight())
+        white = root.apply(weight, 1)
+        weight = unfold(weight, 1) * math.sqrt(scale or 1 / (dot(white, white) + TINY))
+        inverse = (
+            product(root.inverse.T, root.inverse)
+            if root.inverse.ndim == 2
+            else np.diag(root.inverse**2)
+        )
+        return Reader(np.ascontiguousarray(weight), inverse, owned)
+
+    def _without_inputs(self, layer: Layer, kept: Array) -> Chain:
+        """Where the fit starts, and what it falls back on where its rows say little."""
+        factor = self._metric(layer)[0].factor
+        covariance = product(factor, factor.T) if factor.ndim == 2 else factor
+        return Chain(DENSE, (made_up_for(layer.weight(), covariance, kept),), layer.bias)
+
+
+def _possible(layer: Layer, choice: Choice) -> Choice:
+    """A chain that has become wider than its narrowed layer gives way to a dense one."""
+    limits = METHODS[choice.method].max_ranks(layer.group_shape)
+    return choice if all(rank <= limit for rank, limit in zip(choice.ranks, limits)) else DENSE

@@ -1,0 +1,80 @@
+"""Class scores, as logits or as chances, which classifiers and taggers share."""
+
+import ast
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.network import Network
+from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
+from onnx_musco.tasks.nodes import channels_last, spread_of
+
+SCORE_NAMES = re.compile("logit|prob|class|softmax|score|label", re.IGNORECASE)
+_LEAST_CHANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class ClassScores:
+    """A tensor with the classes along `axis`. One of length 1 tells two classes apart."""
+
+    tensor: str
+    shape: Shape
+    axis: int
+    are_chances: bool
+    spread: float
+
+    @staticmethod
+    def of(evidence: Evidence, name: str, axis: int) -> "ClassScores":
+        node = evidence.last_node(name)
+        if (
+            node
+            and node.op_type in SOFTMAXES
+            and name in node.output
+            and node.input[0] in evidence.values
+        ):
+            name = node.input[0]
+        rows = evidence.rows(name, axis)
+        chances = rows.min() >= 0 and rows.max() <= 1
+        chances = bool(chances and (sum_to_one(rows) or evidence.last_operator(name) == "Sigmoid"))
+        if chances:
+            rows = np.log(rows + _LEAST_CHANCE) - (rows.shape[1] == 1) * np.log(
+                1 - rows + _LEAST_CHANCE
+            )
+        spread = spread_of(np.hstack([0 * rows, rows]) if rows.shape[1] == 1 else rows)
+        return ClassScores(name, evidence.shape(name), axis, chances, spread)
+
+    @property
+    def classes(self) -> int:
+        return max(self.shape[self.axis], 2)
+
+    def logits(self, g: Builder) -> str:
+        """(rows, places, classes)."""
+        values = channels_last(g, self.tensor, self.shape, self.axis)
+        if self.shape[self.axis] == 1:
+            first = g.Sub(1.0, values) if self.are_chances else g.Mul(values, 0.0)
+            values = g.Concat(first, values, axis=2)
+        return g.Log(g.Add(values, _LEAST_CHANCE)) if self.are_chances else values
+
+
+def sum_to_one(rows: Array) -> bool:
+    return bool(rows.shape[1] > 1 and rows.min() >= 0 and np.allclose(rows.sum(1), 1, atol=0.02))
+
+
+def winners(values: Array, axis: int, threshold: float) -> Array:
+    """The class at each place. A single score is held against `threshold`."""
+    if values.shape[axis] == 1:
+        return (values.squeeze(axis) > threshold).astype(int)
+    return np.asarray(values.argmax(axis))
+
+
+def class_names(network: Network) -> dict[int, str]:
+    """Those in Ultralytics' metadata."""
+    try:
+        names = ast.literal_eval(network.metadata("names") or "{}")
+        listed = names.items() if isinstance(names, dict) else enumerate(names)
+        return {int(index): str(name) for index, name in listed}
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return {}

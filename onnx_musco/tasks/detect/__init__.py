@@ -1,0 +1,1 @@
+"""Boxes: the layouts that detectors give them in, and their score."""

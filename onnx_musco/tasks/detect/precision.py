@@ -1,0 +1,82 @@
+"""COCO's mAP 50-95, for resamplings of the images too."""
+
+import contextlib
+import io
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pycocotools.coco import COCO
+from pycocotools.cocoeval import COCOeval
+
+from onnx_musco.arrays import Array
+from onnx_musco.tasks.detect.boxes import Detections
+from onnx_musco.tasks.intervals import resamplings
+
+_RECALLS = np.linspace(0, 1, 101)
+
+
+def mean_precision(truth: Sequence[tuple[Detections, Array]], found: Sequence[Detections]) -> Array:
+    """In points, for each of `resamplings`. `truth` has the boxes, and which are crowds."""
+    counts = resamplings(len(found))
+    precisions = np.array([_of_class(matches, counts) for matches in _matches(truth, found)])
+    present = np.isfinite(precisions).sum(axis=0)
+    return np.asarray(100 * np.nansum(precisions, axis=0) / np.where(present, present, np.nan))
+
+
+def _matches(
+    truth: Sequence[tuple[Detections, Array]], found: Sequence[Detections]
+) -> list[list[Any]]:
+    """For each class that is in the truth, pycocotools' matches in each image."""
+    classes = sorted({int(c) for boxes, _ in truth for c in boxes.classes})
+    with contextlib.redirect_stdout(io.StringIO()):
+        sides = truth, [(each, np.zeros(len(each), bool)) for each in found]
+        evaluator = COCOeval(*(_as_coco(side, classes) for side in sides), "bbox")
+        evaluator.params.areaRng = [[-np.inf, np.inf]]
+        evaluator.evaluate()
+    by_class = defaultdict(list)
+    for match in filter(None, evaluator.evalImgs):
+        by_class[match["category_id"]].append(match)
+    return list(by_class.values())
+
+
+def _as_coco(images: Sequence[tuple[Detections, Array]], classes: list[int]) -> COCO:
+    entries: list[dict[str, Any]] = []
+    for image, (boxes, crowds) in enumerate(images):
+        sized = np.hstack([boxes.corners[:, :2], boxes.corners[:, 2:] - boxes.corners[:, :2]])
+        for box, score, category, crowd in zip(
+            sized.tolist(), boxes.scores.tolist(), boxes.classes.tolist(), crowds
+        ):
+            place = {"id": len(entries) + 1, "image_id": image, "category_id": category}
+            entries.append(
+                place | {"bbox": box, "area": 1.0, "score": score, "iscrowd": int(crowd)}
+            )
+    coco = COCO()
+    coco.dataset = {
+        "images": [{"id": image} for image in range(len(images))],
+        "categories": [{"id": category} for category in classes],
+        "annotations": entries,
+    }
+    coco.createIndex()
+    return coco
+
+
+def _of_class(matches: list[Any], counts: Array) -> Array:
+    """For each row of `counts`, which says how often each image counts. NaN without true boxes."""
+    images = [match["image_id"] for match in matches]
+    wanted = counts[:, images] @ np.array([np.sum(np.equal(m["gtIgnore"], 0)) for m in matches])
+    order = np.argsort(-np.concatenate([match["dtScores"] for match in matches]), kind="stable")
+    matched, ignored = (
+        np.hstack([m[key] for m in matches])[:, order] > 0 for key in ("dtMatches", "dtIgnore")
+    )
+    weights = counts[:, np.repeat(images, [len(match["dtScores"]) for match in matches])[order]]
+    # The curve rises only at a match, so the misses between need only be counted.
+    telling = matched.any(axis=0)
+    seen, weights = weights.cumsum(axis=1)[:, None, telling], weights[:, None, telling]
+    hits = (weights * (matched & ~ignored)[:, telling]).cumsum(axis=2, dtype=float)
+    precision = hits / np.maximum(seen - (weights * ignored[:, telling]).cumsum(axis=2), 1)
+    best_later = np.maximum.accumulate(precision[..., ::-1], axis=2)[..., ::-1]
+    reached = np.searchsorted(_RECALLS, hits / np.maximum(wanted, 1)[:, None, None], side="right")
+    areas = (best_later * np.diff(reached, axis=2, prepend=0)).sum(axis=2).mean(axis=1)
+    return np.where(wanted > 0, areas / len(_RECALLS), np.nan)

@@ -1,0 +1,198 @@
+"""The task of finding boxes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.autodiff.builder import Builder
+from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
+from onnx_musco.data.truth import Boxes, BoxTruth
+from onnx_musco.events import warn
+from onnx_musco.tasks.chances import class_names
+from onnx_musco.tasks.detect.boxes import Detections, best_candidates, overlaps
+from onnx_musco.tasks.detect.candidates import Candidates, find_candidates
+from onnx_musco.tasks.detect.finals import Finals, find_finals
+from onnx_musco.tasks.detect.precision import mean_precision
+from onnx_musco.tasks.evidence import Evidence, image_input, image_size
+from onnx_musco.tasks.intervals import complement, from_resamplings
+from onnx_musco.tasks.nodes import NodeRunner, Term, root
+from onnx_musco.tasks.pictures import with_boxes
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+
+CONFIDENT = 0.25
+_MOST_CONFIDENT = 100
+_FEWEST_CONFIDENT = 5
+_BOX_WEIGHT = 2.3
+# Classes that the samples lack show only in how unlikely they are, where something else is.
+_UNLIKELY_WEIGHT = 0.2
+_COCO_IDS = [i for i in range(1, 91) if i not in (12, 26, 29, 30, 45, 66, 68, 69, 71, 83)]
+
+
+class _Image(NamedTuple):
+    """`truth` has the model's classes."""
+
+    before: Detections
+    after: Detections
+    truth: Boxes | None
+
+
+class Detect(Task[_Image]):
+    name, label_kind = "detect", "boxes"
+    floor = Allowance(error=0.17, without_labels=10.0, surely={"map": 2.0})
+    ruin = Allowance(without_labels=40.0, surely={"map": 8.0})
+    harm_at_floor = 0.08
+
+    def __init__(self, evidence: Evidence, layout: Candidates | Finals) -> None:
+        self._layout, self.outputs = layout, layout.outputs
+        self._names = class_names(evidence.network)
+        self.reason = f"{' and '.join(map(repr, layout.outputs))}: {layout.layout}"
+        self._differentiable = isinstance(layout, Candidates) and set(evidence.ends) >= set(
+            layout.outputs
+        )
+        if isinstance(layout, Candidates):
+            self._decode = NodeRunner(layout.outputs, layout.decode)
+            self.viewed = layout.outputs if layout.whole else ()
+            seen = zip(*(evidence.values[name] for name in layout.outputs))
+            scores = [self._decode(dict(zip(layout.outputs, values)))[1] for values in seen]
+            self._norm = max(float(np.mean([each.sum() / len(each) for each in scores])), 1) ** -0.5
+
+    @classmethod
+    def recognize(cls, evidence: Evidence, forced: bool) -> "Detect | None":
+        if not image_input(evidence.feeds[0]):
+            return None
+        layout = find_finals(evidence) or find_candidates(evidence)
+        return cls(evidence, layout) if layout else None
+
+    def view(self, g: Builder) -> list[Term]:
+        """Each side's shift over the box's size, which is about what overlap it loses."""
+        if not (isinstance(self._layout, Candidates) and self._differentiable):
+            return []
+        corners, scores = self._layout.decode(g)
+        scores, least = g.Relu(scores), 4.0 if self._layout.box_format.in_pixels else 0.01
+        sizes = g.MatMul(corners, np.tile(np.array([[-1, 0], [0, -1], [1, 0], [0, 1]], "f"), 2))
+        presence = g.Mul(g.Sqrt(g.ReduceMax(scores, [2])), self._norm)
+        unlikely = _UNLIKELY_WEIGHT / self._layout.classes**0.5
+        return [
+            Term(root(g, scores), g.constant(self._norm)),
+            Term(corners, g.Div(g.Mul(presence, _BOX_WEIGHT), g.Add(g.Abs(sizes), least))),
+            Term(g.Log(g.Add(scores, 1e-6)), g.Mul(presence, unlikely)),
+        ]
+
+    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Image]:
+        before = self._detections(wanted)
+        after = before if got is wanted else self._detections(got)
+        truth: list[Boxes | None] = [None] * len(before)
+        if isinstance(labels := data.truth, BoxTruth):
+            truth = [
+                each and replace(each, categories=self._classes_of(each.categories, labels))
+                for member in batch.members
+                for each in labels.read(member)
+            ]
+        return [_Image(*row) for row in zip(before, after, truth)]
+
+    def against_original(self, rows: Sequence[_Image]) -> Rating | None:
+        truth = [_confident(row.before) for row in rows]
+        if sum(map(len, truth)) < _FEWEST_CONFIDENT:
+            warn(
+                "the original finds next to nothing in the scored samples, so only closeness is "
+                "measured; give samples that hold its objects, and check the preprocessing"
+            )
+            return None
+        crowdless = [(boxes, np.zeros(len(boxes), bool)) for boxes in truth]
+        # Where the truth had to be cut short, what comes after it is no mistake.
+        found = [
+            _sized(row.after)[: _MOST_CONFIDENT if len(boxes) == _MOST_CONFIDENT else None]
+            for row, boxes in zip(rows, truth)
+        ]
+        value = from_resamplings(mean_precision(crowdless, found))
+        return Rating("map_to_original", value, complement(value))
+
+    def against_labels(self, rows: Sequence[_Image]) -> Rating | None:
+        known = [(row, row.truth) for row in rows if row.truth]
+        if any(NO_LABEL in true.categories for _, true in known):
+            warn(
+                "the labels are not used, since they have classes that the model lacks; "
+                "give those that belong to it with --val-labels"
+            )
+            return None
+        if not any((~true.crowd).any() for _, true in known):
+            return None
+        truth = [
+            (Detections(t.corners, np.ones(len(t.crowd)), t.categories), t.crowd) for _, t in known
+        ]
+        before, after = (
+            mean_precision(truth, [_within(row[side], true.frame) for row, true in known])  # type: ignore[arg-type]
+            for side in (0, 1)
+        )
+        if before[0] < 1:
+            warn(
+                f"the original scores {before[0]:.1f} mAP: "
+                "the preprocessing or the labels are probably wrong"
+            )
+        return Rating("map", from_resamplings(after), from_resamplings(before - after))
+
+    def harm(self, row: _Image) -> float:
+        """The scores of confident boxes that the other model lacks."""
+        old, new = _confident(row.before), _confident(row.after)
+        same = (overlaps(old.corners, new.corners) > 0.5) & (old.classes[:, None] == new.classes)
+        return float(old.scores[~same.any(axis=1)].sum() + new.scores[~same.any(axis=0)].sum())
+
+    def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
+        def drawn(outputs: Outputs) -> Answer:
+            found = _confident(self._detections(outputs)[0])
+            captions = (
+                f"{self._names.get(c, c)} {s:.2f}"
+                for c, s in zip(found.classes.tolist(), found.scores)
+            )
+            picture = with_boxes(sample.picture, zip(found.corners, found.classes, captions))
+            return Answer(f"{len(found)} boxes above {CONFIDENT}", picture)
+
+        return drawn(wanted), drawn(got)
+
+    def _detections(self, outputs: Outputs) -> list[Detections]:
+        """`outputs` holds the inputs, and those first."""
+        image, size, layout = image_input(outputs), image_size(outputs), self._layout
+        assert image and size
+        if isinstance(layout, Finals):
+            found = layout.read(outputs, len(outputs[image[0]]))
+        else:
+            found = [best_candidates(c, s, layout.suppress) for c, s in zip(*self._decode(outputs))]
+        return [
+            replace(each, corners=layout.box_format.as_fractions(each.corners, size))
+            for each in found
+        ]
+
+    def _classes_of(self, ids: Array, labels: BoxTruth) -> Array:
+        """COCO's ids have gaps, which some models keep and most close."""
+        count = len(self._names) or (
+            self._layout.classes if isinstance(self._layout, Candidates) else 0
+        )
+        listed, by_name = sorted(labels.categories or ()), {n: i for i, n in self._names.items()}
+        if labels.categories is None:
+            table = dict(enumerate(_COCO_IDS if count == 91 else range(count or 2**16)))
+        elif by_name.keys() >= set(labels.categories.values()):
+            table = {i: by_name[name] for i, name in labels.categories.items()}
+        elif count in (0, len(listed)):
+            table = {i: index for index, i in enumerate(listed)}
+        elif count == len(_COCO_IDS):
+            table = {i: index for index, i in enumerate(_COCO_IDS)}
+        else:
+            table = {i: i for i in range(count)}
+        return np.array([table.get(i, NO_LABEL) for i in ids.tolist()], int)
+
+
+def _sized(found: Detections) -> Detections:
+    return found[np.asarray((found.corners[:, 2:] > found.corners[:, :2]).all(axis=1))]
+
+
+def _confident(found: Detections) -> Detections:
+    return _sized(found[found.scores > CONFIDENT])[:_MOST_CONFIDENT]
+
+
+def _within(found: Detections, frame: Array) -> Detections:
+    return replace(
+        found, corners=np.clip(found.corners, np.tile(frame[:2], 2), np.tile(frame[2:], 2))
+    )

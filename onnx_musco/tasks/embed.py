@@ -1,0 +1,171 @@
+"""Vectors that are compared by their cosine."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.autodiff.builder import Builder
+from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.truth import PairScores
+from onnx_musco.tasks.evidence import Evidence, as_float
+from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
+from onnx_musco.tasks.nodes import Term, channels_last, mask_weights, spread_of
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+
+_NAMES = re.compile("embed|hidden_state|feature|pooled|pooler", re.IGNORECASE)
+_POOLING = ("GlobalAveragePool", "GlobalMaxPool", "ReduceMean", "BatchNormalization")
+_NARROWEST = 64
+_NEIGHBOURS = 10
+_MOST_COMPARED = 1000
+_FEWEST_COMPARED = 8
+# Some users read single tokens, such as the first.
+_TOKENS_WEIGHT = 0.3
+
+
+class _Vectors(NamedTuple):
+    """`pair` is the row of a file of pairs, and `score` that row's, or NaN."""
+
+    before: Array
+    after: Array
+    pair: int
+    score: float
+
+
+class Embed(Task[_Vectors]):
+    name, label_kind = "embed", "pairs"
+    floor = Allowance(error=0.5, without_labels=22.0, surely={"spearman": 1.0})
+    ruin = Allowance(without_labels=50.0, surely={"spearman": 8.0})
+    harm_at_floor = 0.17
+
+    def __init__(self, evidence: Evidence, name: str, reason: str, sure: bool) -> None:
+        self.reason, self.sure, self.outputs, self.alike = reason, sure, [name], [name]
+        self._shape, self._mask = evidence.shape(name), evidence.mask_for(name)
+        self._axis = 1 if len(self._shape) == 4 else -1
+        self.viewed = [name] if name in evidence.ends else []
+        seen = zip(evidence.values[name], evidence.feeds)
+        pooled = np.concatenate([self._pooled({name: value, **feed}) for value, feed in seen])
+        # Vectors that share a large part differ by little, and that little has to survive.
+        self._distance = max(float(np.sqrt(pooled.var(axis=0).sum())), 0.1)
+        rows = evidence.rows(name, self._axis)
+        self._tokens_norm = spread_of(rows) * (rows.size / len(pooled)) ** 0.5
+
+    @classmethod
+    def recognize(cls, evidence: Evidence, forced: bool) -> "Embed | None":
+        found = []
+        for name in evidence.real_outputs():
+            shape = evidence.shape(name)
+            axis = 1 if len(shape) == 4 else -1
+            vector = len(shape) == 2 or (len(shape) == 4 and shape[2:] == (1, 1))
+            if (
+                not (vector or len(shape) == 3)
+                or shape[axis] < 2
+                or not evidence.is_fixed(name, axis)
+            ):
+                continue
+            norms, wide = (
+                np.linalg.norm(evidence.rows(name, axis), axis=1),
+                shape[axis] >= _NARROWEST,
+            )
+            if vector and shape[axis] > 4 and np.allclose(norms, 1, atol=0.01):
+                found.append((0, name, "has length 1", True))
+            elif _NAMES.search(name):
+                rank = 3 if "pooler" in name else 1 if vector else 2
+                found.append((rank, name, "is named as an embedding", True))
+            elif wide and not vector and evidence.last_operator(name) == "LayerNormalization":
+                found.append((4, name, "looks like token embeddings", False))
+            elif forced or (wide and vector and evidence.last_operator(name) in _POOLING):
+                found.append((5, name, "looks like an embedding", False))
+        if not found:
+            return None
+        _, name, cause, sure = min(found, key=lambda each: each[0])
+        return cls(
+            evidence,
+            name,
+            f"output {name!r} {cause}",
+            sure and (forced or not _has_logits(evidence)),
+        )
+
+    def view(self, g: Builder) -> list[Term]:
+        if not self.viewed:
+            return []
+        tokens = channels_last(g, self.outputs[0], self._shape, self._axis)
+        mask = mask_weights(g, self._mask)
+        total = g.sum(g.Mul(tokens, mask), [1], keepdims=0)
+        pooled = g.Div(total, g.Sqrt(g.Add(g.sum(g.Mul(total, total), [1]), 1e-20)))
+        return [
+            Term(pooled, g.constant(1 / self._distance)),
+            Term(tokens, g.Mul(mask, _TOKENS_WEIGHT / self._tokens_norm)),
+        ]
+
+    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Vectors]:
+        before, after = self._pooled(wanted), self._pooled(got)
+        pairs = np.full(len(before), -1)
+        scores = np.full(len(before), np.nan)
+        if isinstance(data.truth, PairScores) and len(before) == len(batch.members):
+            pairs = np.array(batch.members) // 2
+            scores = data.truth.scores[pairs]
+        return [_Vectors(*row) for row in zip(before, after, pairs.tolist(), scores.tolist())]
+
+    def against_original(self, rows: Sequence[_Vectors]) -> Rating | None:
+        if len(rows) < _FEWEST_COMPARED:
+            return None
+        rows = rows[:: len(rows) // (_MOST_COMPARED + 1) + 1]
+        count = int(np.clip(len(rows) // 20, 1, _NEIGHBOURS))
+        before, after = (_similarities(np.array(side)) for side in list(zip(*rows))[:2])
+        nearest = np.argsort(-after, axis=1)[:, :count]
+        # Ties, as among repeated samples, count as kept.
+        least = -np.partition(-before, count - 1, axis=1)[:, count - 1, None] - 1e-6
+        kept = np.mean(np.take_along_axis(before, nearest, 1) >= least, axis=1)
+        value = from_resamplings(100 * resamplings(len(rows)).astype(float) @ kept / len(rows))
+        return Rating("neighbours", value, complement(value))
+
+    def against_labels(self, rows: Sequence[_Vectors]) -> Rating | None:
+        from scipy.stats import rankdata  # It takes a second to import.
+
+        pairs: dict[int, list[_Vectors]] = {}
+        for row in (row for row in rows if np.isfinite(row.score)):
+            pairs.setdefault(row.pair, []).append(row)
+        whole = [pair for pair in pairs.values() if len(pair) == 2]
+        table = np.array([(a.score, a.before @ b.before, a.after @ b.after) for a, b in whole])
+        if len(whole) < 3 or not np.ptp(table, axis=0)[:2].all():
+            return None
+        drawn = (table.repeat(counts.astype(int), axis=0) for counts in resamplings(len(whole)))
+        with np.errstate(all="ignore"):
+            before, after = np.array(
+                [100 * np.corrcoef(rankdata(each, axis=0).T)[0, 1:] for each in drawn]
+            ).T
+        after = np.nan_to_num(after)
+        return Rating("spearman", from_resamplings(after), from_resamplings(before - after))
+
+    def harm(self, row: _Vectors) -> float:
+        return 1 - float(row.before @ row.after)
+
+    def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
+        before, after = self._pooled(wanted)[0], self._pooled(got)[0]
+        first, second = (
+            ", ".join(f"{v:.3f}" for v in each[:4]) + ", ..." for each in (before, after)
+        )
+        text = f"{second}\ncosine with the original: {before @ after:.4f}"
+        return Answer(first, sample.picture), Answer(text, sample.picture)
+
+    def _pooled(self, outputs: Outputs) -> Array:
+        """Of length 1: (rows, width). `outputs` holds the inputs too."""
+        values = np.moveaxis(as_float(outputs[self.outputs[0]]), self._axis, -1)
+        values = values.reshape(len(values), -1, values.shape[-1])
+        total = (values * outputs[self._mask][:, :, None] if self._mask else values).sum(axis=1)
+        return np.asarray(
+            total / (np.linalg.norm(total, axis=1, keepdims=True) + 1e-20), np.float32
+        )
+
+
+def _has_logits(evidence: Evidence) -> bool:
+    return any("logit" in name.lower() for name in evidence.outputs)
+
+
+def _similarities(vectors: Array) -> Array:
+    similarities = vectors @ vectors.T
+    np.fill_diagonal(similarities, -np.inf)
+    return np.asarray(similarities)

@@ -1,0 +1,224 @@
+"""A class at each token, pixel or frame."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from onnx_musco.arrays import Array
+from onnx_musco.autodiff.builder import Builder
+from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
+from onnx_musco.data.truth import MaskTruth
+from onnx_musco.errors import InputError
+from onnx_musco.tasks.chances import SCORE_NAMES, ClassScores, sum_to_one, winners
+from onnx_musco.tasks.evidence import Evidence, image_size
+from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
+from onnx_musco.tasks.nodes import Term, mask_weights, root
+from onnx_musco.tasks.other import Other
+from onnx_musco.tasks.pictures import class_map
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+
+_LOGITS_WEIGHT = 0.15
+# Logits of classes that exclude each other have a clear winner at most places.
+_CLEAR_MARGIN = 1.5
+_PLACES_SHOWN = 60
+
+
+class _Counts(NamedTuple):
+    """Each is (3, classes that show): the class, where both sides have it, and where either has."""
+
+    agreed: Array
+    before: Array | None
+    after: Array | None
+
+
+class Tag(Task[_Counts]):
+    name, label_kind = "tag", "masks"
+    floor = Allowance(error=0.5, without_labels=4.0, surely={"miou": 2.0, "f1": 2.0})
+    ruin = Allowance(without_labels=30.0, surely={"miou": 10.0, "f1": 10.0})
+    harm_at_floor = 0.1
+
+    def __init__(self, evidence: Evidence, output: str, scores: str, axis: int, sure: bool) -> None:
+        """The classes are read from `output`. `scores` is that, or what it was picked from."""
+        self.reason, self.sure = f"output {output!r} has a class at each place", sure
+        self.outputs, self.alike = [output], [output, scores]
+        self.viewed = [scores] if scores in evidence.ends else []
+        self._scores, self._axis = ClassScores.of(evidence, scores, axis), axis
+        self._mask, self._pixels = evidence.mask_for(scores), len(evidence.shape(scores)) > 3
+        self._threshold = 0.5 * self._scores.are_chances
+        tags = [
+            self._tags({output: v, **f}) for v, f in zip(evidence.values[output], evidence.feeds)
+        ]
+        counts = np.bincount(np.concatenate([each[each != NO_LABEL] for each in tags]), minlength=1)
+        self._places = counts.sum() / sum(map(len, tags))
+        # Scores are means over classes, so harm is held against the places that are not background.
+        self._telling = max(
+            self._places * (1 - counts.max() / max(counts.sum(), 1)), self._places / 100, 1
+        )
+        if not sure:
+            self.floor = Allowance(Other.floor.error, self.floor.without_labels, self.floor.surely)
+
+    @classmethod
+    def recognize(cls, evidence: Evidence, forced: bool) -> "Tag | None":
+        if any(evidence.shape(name)[-1:] == (4,) for name in evidence.outputs[1:]) and not forced:
+            return None
+        found = [each for name in evidence.outputs if (each := cls._from(evidence, name, forced))]
+        return max(found, key=lambda task: task.sure, default=None)
+
+    @classmethod
+    def _from(cls, evidence: Evidence, output: str, forced: bool) -> "Tag | None":
+        scores, picked = output, evidence.last_node(output)
+        if picked and picked.op_type == "ArgMax" and picked.input[0] in evidence.ends:
+            scores = picked.input[0]
+        shape = evidence.shape(scores)
+        if (
+            not evidence.is_real(scores)
+            or scores in evidence.selected
+            or not 3 <= len(shape) <= 5
+            or 0 in shape
+        ):
+            return None
+        axes = [
+            a for a in ((-1, 1) if len(shape) == 3 else (1, -1)) if evidence.is_fixed(scores, a)
+        ]
+        if not axes or max(v.size // len(v) for v in evidence.values[scores]) == max(shape[1:]):
+            return None
+        rows = {axis: evidence.rows(scores, axis) for axis in axes}
+        logs = evidence.last_operator(scores) == "LogSoftmax"
+        for axis in axes:
+            if sum_to_one(np.exp(rows[axis]) if logs else rows[axis]):
+                return cls(evidence, output, scores, axis, True)
+        axis = axes[0]
+        if len(axes) > 1 and len(shape) == 4 and (size := image_size(evidence.feeds[0])):
+            axis = -1 if shape[1] * size[1] == shape[2] * size[0] and shape[2] != shape[3] else 1
+        if scores != output or forced:
+            return cls(evidence, output, scores, axis, True)
+        if shape[axis] == 1:
+            chances = rows[axis] if evidence.last_operator(scores) == "Sigmoid" else None
+            decided = chances is not None and np.mean(np.abs(chances - 0.5) > 0.4) > 0.7
+            return cls(evidence, output, scores, axis, True) if decided else None
+        if len(shape) == 3 and SCORE_NAMES.search(output) and evidence.mask_for(scores):
+            return cls(evidence, output, scores, axis, True)
+        second, best = np.partition(rows[axis][:: len(rows[axis]) // 20_000 + 1], -2, axis=1)[
+            :, -2:
+        ].T
+        clear = np.median(best - second) > _CLEAR_MARGIN and 0 < np.median(best) < 40
+        if (
+            clear
+            and (len(evidence.real_outputs()) == 1 or SCORE_NAMES.search(output))
+            and (len(shape) > 3 or SCORE_NAMES.search(output))
+        ):
+            return cls(evidence, output, scores, axis, bool(SCORE_NAMES.search(output)))
+        return None
+
+    def view(self, g: Builder) -> list[Term]:
+        if not self.viewed:
+            return []
+        logits, mask = self._scores.logits(g), mask_weights(g, self._mask)
+        norm = self._scores.spread * math.sqrt(self._scores.classes * self._places)
+        return [
+            Term(root(g, g.Softmax(logits)), g.Mul(mask, self._telling**-0.5)),
+            Term(logits, g.Mul(mask, _LOGITS_WEIGHT / norm)),
+        ]
+
+    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Counts]:
+        before, after = self._tags(wanted), self._tags(got)
+        labels: list[Array | None] = [None] * len(before)
+        if isinstance(data.truth, MaskTruth):
+            labels = [row for m in batch.members for row in data.truth.read(m, before.shape[1:])]
+        if (
+            highest := max((each.max() for each in labels if each is not None), default=0)
+        ) >= self._scores.classes:
+            raise InputError(
+                f"labels of {data.description} reach {highest}, but the model has "
+                f"{self._scores.classes} classes; give class indices from 0"
+            )
+        return [
+            _Counts(
+                _count(old, new),
+                *(None if true is None else _count(true, each) for each in (old, new)),
+            )
+            for old, new, true in zip(before, after, labels)
+        ]
+
+    def against_original(self, rows: Sequence[_Counts]) -> Rating | None:
+        value = from_resamplings(self._mean_over_classes([row.agreed for row in rows]))
+        # Where the original sees background alone, agreeing with it says nothing.
+        if len({c for row in rows for c in row.agreed[0]}) < 2:
+            return None
+        return Rating(f"{self._metric}_to_original", value, complement(value))
+
+    def against_labels(self, rows: Sequence[_Counts]) -> Rating | None:
+        known = [
+            (row.before, row.after)
+            for row in rows
+            if row.before is not None and row.after is not None
+        ]
+        if not any(old.size for old, _ in known):
+            return None
+        before, after = (self._mean_over_classes(side) for side in zip(*known))
+        return Rating(self._metric, from_resamplings(after), from_resamplings(before - after))
+
+    def harm(self, row: _Counts) -> float:
+        return float(np.sum(1 - row.agreed[1] / row.agreed[2]))
+
+    def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
+        before, after = self._tags(wanted)[0], self._tags(got)[0]
+        changed = f"{np.mean(before != after):.1%} of the places changed"
+        if before.ndim == 2:
+            return Answer("", class_map(before, sample.picture)), Answer(
+                changed, class_map(after, sample.picture)
+            )
+
+        def spelled(tags: Array) -> str:
+            words = [f"{token}/" for token in sample.tokens or ()] + [""] * tags.size
+            return " ".join(
+                [f"{w}{t}" for w, t in zip(words, tags.ravel()) if t != NO_LABEL][:_PLACES_SHOWN]
+            )
+
+        return Answer(spelled(before), sample.picture), Answer(
+            f"{spelled(after)}\n{changed}", sample.picture
+        )
+
+    @property
+    def _metric(self) -> str:
+        return "miou" if self._pixels else "f1"
+
+    def _tags(self, outputs: Outputs) -> Array:
+        """(rows, *places), with `NO_LABEL` for padding. `outputs` holds the inputs too."""
+        tags = outputs[self.outputs[0]]
+        if tags.dtype.kind == "f":
+            tags = winners(tags, self._axis, self._threshold)
+        elif tags.ndim == len(self._scores.shape) and tags.shape[self._axis] == 1:
+            tags = tags.squeeze(self._axis)
+        tags = tags.astype(int)
+        return np.where(outputs[self._mask], tags, NO_LABEL) if self._mask else np.asarray(tags)
+
+    def _mean_over_classes(self, rows: Sequence[Array]) -> Array:
+        classes, both, either = np.hstack(rows)
+        places = (
+            np.repeat(np.arange(len(rows)), [row.shape[1] for row in rows]),
+            np.unique(classes, return_inverse=True)[1],
+        )
+        shape = len(rows), len(set(classes))
+        both, either = (
+            resamplings(len(rows)).astype(float) @ scipy.sparse.csr_array((each, places), shape)
+            for each in (both, either)
+        )
+        scores = (
+            both / np.maximum(either, 1)
+            if self._pixels
+            else 2 * both / np.maximum(either + both, 1)
+        )
+        return np.asarray(100 * scores.sum(axis=1) / np.maximum((either > 0).sum(axis=1), 1))
+
+
+def _count(true: Array, found: Array) -> Array:
+    known = (true != NO_LABEL) & (found != NO_LABEL)
+    true, found = true[known], found[known]
+    size = int(max(true.max(initial=0), found.max(initial=0))) + 1
+    both = np.bincount(true[true == found], minlength=size)
+    either = np.bincount(true, minlength=size) + np.bincount(found, minlength=size) - both
+    return np.stack([np.arange(size), both, either])[:, either > 0]
