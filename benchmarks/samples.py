@@ -7,7 +7,6 @@ from pydoc_data.topics import topics
 
 import numpy as np
 from huggingface_hub import hf_hub_download
-from PIL import Image, ImageDraw, ImageFont
 
 MINILM = "Xenova/all-MiniLM-L6-v2"
 _WORDS = re.findall(r"[A-Za-z][a-z']*[,.]?", " ".join(dict.fromkeys(topics.values())))
@@ -30,21 +29,3 @@ def minilm(out, count=1000, length=48):
         token_type_ids=0 * ids,
     )
     return hf_hub_download(MINILM, "onnx/model.onnx"), out / "passages.npz"
-
-
-def printed_text(out, size, lines=1, count=200):
-    """A folder of images of dark words on a light ground."""
-    folder, generator = out / f"text-{size[0]}x{size[1]}", np.random.default_rng(0)
-    folder.mkdir(parents=True, exist_ok=True)
-    for index in range(count):
-        ground, ink = (
-            tuple(generator.integers(*span, 3).tolist()) for span in ((170, 256), (0, 90))
-        )
-        image, height = Image.new("RGB", size, ground), size[1] / lines
-        for line in range(lines):
-            start = generator.integers(len(_WORDS) - 8)
-            font = ImageFont.load_default(height * generator.uniform(0.5, 0.8))
-            place = (generator.uniform(0, 0.1) * size[0], (line + 0.05) * height)
-            ImageDraw.Draw(image).text(place, " ".join(_WORDS[start : start + 8]), ink, font)
-        image.save(folder / f"{index}.png")
-    return folder

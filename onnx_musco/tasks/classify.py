@@ -52,6 +52,8 @@ class Classify(Task[_Picks]):
     @classmethod
     def recognize(cls, evidence: Evidence, forced: bool) -> "Classify | None":
         found = [each for name in evidence.outputs if (each := cls._from(evidence, name, forced))]
+        if len(evidence.outputs) > 1 and not forced and evidence.labels is None:
+            found = [task for task in found if task.sure]
         inner = evidence.network.computing(
             name
             for task in found
@@ -185,8 +187,13 @@ def _best_key(scores: dict[Any, float]) -> int:
 def _is_vector(evidence: Evidence, name: str) -> bool:
     shapes = {value.shape[1:] for value in evidence.values[name]}
     shape = evidence.shape(name)
+    rows = {len(array) for array in evidence.feeds[0].values() if array.ndim} | {1}
     return (
-        len(shapes) == 1 and bool(shape) and 0 not in shape and sum(n > 1 for n in shape[1:]) <= 1
+        len(shapes) == 1
+        and bool(shape)
+        and shape[0] in rows
+        and 0 not in shape
+        and sum(n > 1 for n in shape[1:]) <= 1
     )
 
 

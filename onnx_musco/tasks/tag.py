@@ -43,8 +43,9 @@ class Tag(Task[_Counts]):
     def __init__(self, evidence: Evidence, output: str, scores: str, axis: int, sure: bool) -> None:
         """The classes are read from `output`. `scores` is that, or what it was picked from."""
         self.reason, self.sure = f"output {output!r} has a class at each place", sure
-        self.outputs, self.alike = [output], [output, scores]
-        self.viewed = [scores] if scores in evidence.ends else []
+        self.outputs, self._differentiable = [output], scores in evidence.ends
+        # A guess leaves the tensor to the groups of channels as well.
+        self.alike, self.viewed = ([output, scores], [scores]) if sure else ([], [])
         self._scores, self._axis = ClassScores.of(evidence, scores, axis), axis
         self._mask, self._pixels = evidence.mask_for(scores), len(evidence.shape(scores)) > 3
         self._threshold = 0.5 * self._scores.are_chances
@@ -62,7 +63,9 @@ class Tag(Task[_Counts]):
 
     @classmethod
     def recognize(cls, evidence: Evidence, forced: bool) -> "Tag | None":
-        if any(evidence.shape(name)[-1:] == (4,) for name in evidence.outputs[1:]) and not forced:
+        # Beside outputs of another kind, class scores at each place are part of a detector.
+        kinds = {(evidence.shape(n)[1:2], evidence.shape(n)[-1:]) for n in evidence.real_outputs()}
+        if not forced and len(kinds) > 1:
             return None
         found = [each for name in evidence.outputs if (each := cls._from(evidence, name, forced))]
         return max(found, key=lambda task: task.sure, default=None)
@@ -114,7 +117,7 @@ class Tag(Task[_Counts]):
         return None
 
     def view(self, g: Builder) -> list[Term]:
-        if not self.viewed:
+        if not self._differentiable:
             return []
         logits, mask = self._scores.logits(g), mask_weights(g, self._mask)
         norm = self._scores.spread * math.sqrt(self._scores.classes * self._places)

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
-from scipy.special import logit
+from scipy.special import expit, logit
 
-from onnx_musco import compress
+from onnx_musco import compress, evaluate
 from onnx_musco.tasks.detect.boxes import Detections
 from onnx_musco.tasks.detect.precision import mean_precision
 from tests import graphs
@@ -138,6 +138,45 @@ def test_mean_precision_is_that_of_pycocotools(seed):
         theirs.summarize()
     ours = mean_precision(truth, [boxes for boxes, _ in found])[0]
     assert ours == pytest.approx(100 * theirs.stats[0], abs=1e-3)
+
+
+def other_outputs():
+    rare, places = normal(COUNT, 80, 1) - 7, normal(COUNT, 80, 4, seed=1)
+    rare[:, 3] += 9
+    winning = normal(COUNT, 25, 6, 6)
+    winning[:, 7] += 6
+    return {
+        "offsets and chances": {"loc": places, "conf": np.dstack([expit(-rare), expit(rare)])},
+        "landmarks": {"points": 9 + normal(COUNT, 68, 2)},
+        "a head with a clear winner": {
+            "grid": winning * np.float32([1] * 24 + [1e-3])[:, None, None]
+        },
+    }
+
+
+@pytest.mark.parametrize("kind", other_outputs())
+def test_layouts_that_are_not_known_are_held_to_closeness_in_every_channel(kind):
+    arrays = other_outputs()[kind]
+    name, values = next(iter(arrays.items()))
+    change = np.zeros(values.shape[1:])
+    last = np.s_[-1] if values.ndim == 4 else np.s_[:, -1]
+    change[last] = values[0][last].std()
+    task, score = judged(arrays, {name: change}, IMAGES)
+    assert not task["sure"] and score["output_error"] > 0.5
+
+
+def test_five_best_chances_are_not_a_box():
+    model = parse(
+        """(float[n,3,8,8] x) => (float[n,5] best, int64[n,5] classes) {
+            a = Flatten(x)
+            b = MatMul(a, w)
+            c = Softmax(b)
+            best, classes = TopK(c, five)
+        }""",
+        w=weight(6, 192).T.copy(),
+        five=np.int64([5]),
+    )
+    assert evaluate(model, normal(20, 3, 8, 8))["task"]["name"] == "classify"
 
 
 def detector(ending="y = Concat<axis=1>(boxes, scores)", outputs="float[1,8,100] y"):

@@ -52,6 +52,8 @@ def _readings(evidence: Evidence) -> Iterator[tuple[str, int, int]]:
 
 def _in_one_output(evidence: Evidence) -> Iterator[Candidates]:
     for name, axis, places in _readings(evidence):
+        if evidence.shape(name)[axis] <= 4:
+            continue
         rows = evidence.rows(name, axis)
         bounded = (rows[:, 4:].min(axis=0) >= 0) & (rows[:, 4:].max(axis=0) <= 1)
         count = int(np.argmin([*bounded, False]))

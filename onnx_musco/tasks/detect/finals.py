@@ -65,10 +65,13 @@ def _in_rows(evidence: Evidence, names: list[str]) -> Finals | None:
                 if category is None
                 else whole[category] and (selected or rows[:, category].max(initial=0) > 1)
             )
+            box_format = BoxFormat.of(rows[:, first : first + 4])
+            # A classifier's five best chances would pass for a centre, a size and a score.
             if (
                 chance[score]
                 and counted
-                and (box_format := BoxFormat.of(rows[:, first : first + 4]))
+                and box_format
+                and not (category is None and box_format.centred)
             ):
                 return _rows_layout(name, [*range(first, first + 4), score], category, box_format)
     return None
