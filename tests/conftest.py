@@ -3,6 +3,7 @@ import numpy as np
 import onnx
 import pytest
 
+from onnx_musco.data import generated
 from onnx_musco.runtime import timing
 from tests import graphs
 
@@ -20,6 +21,12 @@ hypothesis.settings.load_profile("seeded")
 def brief_private_timings(tmp_path, monkeypatch):
     monkeypatch.setattr(timing, "_MAX_ROUNDS", 8)
     monkeypatch.setenv("ONNX_MUSCO_CACHE", str(tmp_path / "cache"))
+
+
+@pytest.fixture(autouse=True)
+def few_generated_images(monkeypatch):
+    """Drawing them would take longer than most tests that give no data."""
+    monkeypatch.setattr(generated, "_IMAGES", 60)
 
 
 @pytest.fixture
