@@ -19,7 +19,7 @@ CASES = {
     **{name: (name, []) for name in (*DETECTORS, *OTHERS)},
     "yolov8n-macs-1.5": ("yolov8n", [*UNTRAINED, "macs=1.5"]),
     "yolov8n-macs-2": ("yolov8n", ["--target", "macs=2", "--train-time", "15m"]),
-    "yolov3-tiny-latency": ("yolov3-tiny", ["--target", "latency=2.35"]),
+    "yolov3-tiny-latency": ("yolov3-tiny", ["--target", "latency=2.35", "--train-time", "5m"]),
     "resnet18-macs-2": ("resnet18", [*UNTRAINED, "macs=2"]),
 }
 
