@@ -48,7 +48,8 @@ def test_targets_are_met_and_barely_overshot(method, measure, field):
     result, report = compress(
         small_cnn(), images(60), target=f"{measure}=2.5", method=method, align=1, epochs=0
     )
-    assert 2.5 <= getattr(report.before, field) / getattr(report.after, field) <= 2.5 * 1.03
+    # One rank of an SVD is 3.5% of what is left.
+    assert 2.5 <= getattr(report.before, field) / getattr(report.after, field) <= 2.5 * 1.04
     assert report.after.parameters == graphs.parameters(result)
     assert report.goal_met and report.stop == "the target is met"
 
