@@ -89,7 +89,7 @@ def compare_with_evaluate(arguments):
     heading("Model", "mAP by `evaluate`", "By pycocotools", "Lost against the original")
     for model, ours in zip(models, scored["models"]):
         row(
-            model.stem,
+            "original" if model == subject.model else model.stem,
             ours["value"]["value"],
             score("yolov8n", subject, model, arguments.out),
             ours["drop_without_labels"],
