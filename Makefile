@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest openvino ort-training
+.PHONY: demo test test-lowest openvino ort-training ray
 
 demo: .venv/installed
 	mkdir -p build
@@ -23,6 +23,9 @@ test-lowest: .venv-lowest/installed
 
 openvino: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[openvino]'
+
+ray: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[ray]'
 
 ort-training: .venv-ort-training/installed
 	@echo "Now: export ONNX_MUSCO_TRAINING_PYTHON=$(CURDIR)/.venv-ort-training/bin/python"

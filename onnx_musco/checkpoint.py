@@ -7,7 +7,7 @@ finds here instead of computing it.
 import hashlib
 import json
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -29,26 +29,46 @@ class Saved:
 
 
 class Checkpoint:
-    """Without a folder, it keeps nothing."""
+    """Without a folder, it keeps nothing. `lasting` holds what runs with other goals share."""
 
     def __init__(
-        self, folder: Path | None = None, prefix: str = "", version: int = FORMAT_VERSION
+        self,
+        folder: Path | None = None,
+        prefix: str = "",
+        version: int = FORMAT_VERSION,
+        lasting: "Checkpoint | None" = None,
     ) -> None:
         self.folder, self._prefix, self.version = folder, prefix, version
+        self.lasting = lasting or self
 
     @staticmethod
-    def open(folder: Path, identity: Mapping[str, Any], resume: bool) -> "Checkpoint":
-        """`identity` is all that the result depends on."""
+    def open(
+        folder: Path, identity: Mapping[str, Any], resume: bool, goal: Collection[str] = ()
+    ) -> "Checkpoint":
+        """`identity` is all that the result depends on, and `goal` names some of its keys.
+
+        A run that differs from the folder's first in those alone gets a folder inside it.
+        """
         manifest, identity = folder / _MANIFEST, json.loads(json.dumps(identity, default=str))
         if manifest.exists():
+            version, changed = _compare_runs(manifest, identity)
+            if others := [key for key in changed if key not in goal]:
+                raise InputError(
+                    f"the checkpoint in {folder} is of a run with another {', '.join(others)}; "
+                    "repeat that run's command, or use another --workdir"
+                )
+            first = Checkpoint(folder, version=version)
+            if changed:
+                name = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]
+                own = Checkpoint.open(folder / f"goal-{name}", identity, resume)
+                return Checkpoint(own.folder, lasting=first) if version > 1 else own
             if not resume:
                 raise InputError(
                     f"{folder} holds a checkpoint; add --resume, or use another --workdir"
                 )
-            version = _require_same_run(manifest, identity)
             for leftover in folder.glob(".*.partial"):
                 leftover.unlink()
-            return Checkpoint(folder, version=version)
+            return first
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -66,7 +86,7 @@ class Checkpoint:
         return Checkpoint(folder)
 
     def within(self, name: object) -> "Checkpoint":
-        return Checkpoint(self.folder, f"{self._prefix}{name}/", self.version)
+        return Checkpoint(self.folder, f"{self._prefix}{name}/", self.version, self.lasting)
 
     def recall(self, name: str, compute: Callable[[], Saved]) -> Saved:
         """The piece of that name, which is computed and saved if it is not there."""
@@ -105,8 +125,8 @@ class Checkpoint:
         return self.folder and self.folder / f"piece-{digest}.npz"
 
 
-def _require_same_run(manifest: Path, identity: Mapping[str, Any]) -> int:
-    """Returns its format version."""
+def _compare_runs(manifest: Path, identity: Mapping[str, Any]) -> tuple[int, list[str]]:
+    """The stored run's format version, and the keys in which it differs."""
     try:
         stored = json.loads(read_text(manifest))
         newer, run = stored["format_version"] > FORMAT_VERSION, dict(stored["run"])
@@ -114,9 +134,5 @@ def _require_same_run(manifest: Path, identity: Mapping[str, Any]) -> int:
         raise InputError(f"{manifest} is damaged; use another --workdir") from error
     if newer:
         raise InputError(f"a newer onnx-musco wrote {manifest}; upgrade onnx-musco")
-    if changed := [key for key, value in run.items() if identity.get(key) != value]:
-        raise InputError(
-            f"the checkpoint in {manifest.parent} is of a run with another {', '.join(changed)}; "
-            "repeat that run's command, or use another --workdir"
-        )
-    return int(stored["format_version"])
+    changed = [key for key, value in run.items() if identity.get(key) != value]
+    return int(stored["format_version"]), changed

@@ -10,6 +10,8 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Progress = Callable[[str, float, float], None]
 """Called with the name of a task, the work done and the work in all."""
+WHOLE_RUN = "The whole run"
+"""The task whose work is seconds: those spent, and those expected in all."""
 
 logger = logging.getLogger("onnx_musco")
 

@@ -1,32 +1,30 @@
 """How much each row, a pixel or a token, counts in a layer's fit: by its own sample's gradient."""
 
-import logging
 import math
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.autodiff.trainable import NotDifferentiable
 from onnx_musco.calibrate.sensitivity import Sensitivity
-from onnx_musco.data.dataset import Dataset
+from onnx_musco.checkpoint import Saved
+from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.events import track
 from onnx_musco.graph.layer import Layer
 from onnx_musco.inputs.reference import Reference
-from onnx_musco.runtime.session import RuntimeFailure
-
-logger = logging.getLogger(__name__)
+from onnx_musco.runtime.workers import Held, workers
 
 _LEAST_SHARE = 0.15
 _LARGEST_NORM = 2.0
 
 
 def row_weights(layers: Sequence[Layer], gradients: Feed, samples: int) -> dict[str, Array]:
-    """By layer name: (samples, rows a sample), about 1 on average.
+    """By layer name: (samples, rows a sample), about 1 on average, in float16.
 
     Padding is told by having no gradient in any layer of its shape, and gets no weight.
     """
@@ -46,17 +44,29 @@ def row_weights(layers: Sequence[Layer], gradients: Feed, samples: int) -> dict[
         flat = size.reshape(len(size), -1)
         means = flat.sum(axis=1, keepdims=True) / np.maximum(real.sum(axis=1, keepdims=True), 1)
         own = real * ((1 - _LEAST_SHARE) * flat / (means + 1e-300) + _LEAST_SHARE)
-        weights[name] = np.where(means > 0, own, 1).reshape(samples, -1).astype(np.float32)
+        own = np.where(means > 0, np.minimum(own, 6e4), 1)
+        weights[name] = own.reshape(samples, -1).astype(np.float16)
     return weights
+
+
+@dataclass(frozen=True)
+class _Weigher:
+    layers: Sequence[Layer]
+    sensitivity: Sensitivity
+
+    def weigh(self, batch: Batch) -> tuple[tuple[int, ...], dict[str, Array]]:
+        gradients = self.sensitivity.measure(batch)[1]
+        return batch.members, row_weights(self.layers, gradients, len(batch.members))
 
 
 class Emphasis:
     """Each sample's `row_weights`. They cost a backward pass, so they are kept on disk."""
 
     def __init__(self, reference: Reference, layers: Sequence[Layer], scratch: Path) -> None:
-        self._layers, self._path = layers, scratch / uuid.uuid4().hex
-        self._sensitivity = Sensitivity(reference, [layer.result for layer in layers], ())
-        self._batch_size = reference.gradient_batch_size()
+        self._path, self._batch_size = scratch / uuid.uuid4().hex, reference.gradient_batch_size()
+        self._path.touch()
+        sensitivity = Sensitivity(reference, reference.viewed, [layer.result for layer in layers])
+        self._weigher = _Weigher(layers, sensitivity)
         self._places: dict[int, dict[str, tuple[int, int]]] = {}
 
     def store(self, members: Sequence[int], weights: Mapping[str, Array]) -> None:
@@ -65,19 +75,26 @@ class Emphasis:
                 self._places[member] = {}
                 for name, values in weights.items():
                     self._places[member][name] = file.tell(), values.shape[1]
-                    file.write(np.minimum(values[row], 6e4).astype(np.float16).tobytes())
+                    file.write(values[row].tobytes())
 
     def measure(self, data: Dataset, groups: Sequence[tuple[int, ...]]) -> None:
         """Those of the samples that are not known yet."""
         missing = np.array([m for group in groups for m in group if m not in self._places], int)
-        parts = replace(data, indices=missing).groups(self._batch_size)
-        for batch in track(data.read(parts), "Weighing samples", len(parts)) if parts else ():
-            try:
-                gradients = self._sensitivity.measure(batch)[1]
-            except (NotDifferentiable, RuntimeFailure) as error:
-                logger.info("rows count alike: %s", error)
-                gradients = {}
-            self.store(batch.members, row_weights(self._layers, gradients, len(batch.members)))
+        if parts := replace(data, indices=missing).groups(self._batch_size):
+            weighed = self._held.call(_Weigher.weigh, zip(data.read(parts)))
+            for members, weights in track(weighed, "Weighing samples", len(parts)):
+                self.store(members, weights)
+
+    def saved(self) -> Saved:
+        return Saved(list(self._places.items()), {"weights": np.fromfile(self._path, np.uint8)})
+
+    def restore(self, saved: Saved) -> None:
+        self._places = dict(saved.facts)
+        saved.arrays["weights"].tofile(self._path)
+
+    @cached_property
+    def _held(self) -> Held:
+        return workers().hold(self._weigher)
 
     def of(self, layer: Layer, members: Sequence[int]) -> Array | None:
         places = [self._places[member].get(layer.name) for member in members]
@@ -88,11 +105,12 @@ class Emphasis:
             for start, count in filter(None, places):
                 file.seek(start)
                 parts.append(np.frombuffer(file.read(2 * count), np.float16))
-        return np.concatenate(parts, dtype=float)
+        return np.concatenate(parts)
 
 
 def effective_rows(weights: Array) -> Array:
     """For each sample, how many rows of equal weight would tell as much."""
+    weights = weights.astype(float)
     return np.asarray(np.square(weights.sum(axis=1)) / (np.square(weights).sum(axis=1) + 1e-30))
 
 

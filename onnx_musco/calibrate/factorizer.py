@@ -1,16 +1,17 @@
 """Carry out a plan: fit each layer's chain, and write the chains into the network."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from onnx_musco.calibrate.sequential import Calibration, Kept
-from onnx_musco.calibrate.survey import Survey
+from onnx_musco.calibrate.gatherer import Kept
+from onnx_musco.calibrate.sequential import Calibration
+from onnx_musco.calibrate.survey import LayerSurvey, Survey
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import advance
 from onnx_musco.factorize.chain import Chain, Choice, Plan
@@ -27,16 +28,25 @@ from onnx_musco.inputs.reference import Reference
 
 @dataclass(frozen=True)
 class Factorizer:
-    """Unless it `fits_data`, it fits weights alone. `layers` are those that may change."""
+    """Unless it `fits_data`, it fits weights alone. `layers` are those that may change.
+
+    `lasting` keeps the survey for later runs.
+    """
 
     reference: Reference
     layers: Sequence[Layer]
     fits_data: bool
     scratch: Path
+    lasting: Checkpoint
 
     @cached_property
     def survey(self) -> Survey | None:
-        return Survey(self.reference, self.layers, self.scratch) if self.fits_data else None
+        if not self.fits_data:
+            return None
+        return Survey(self.reference, self.layers, self.scratch, self.lasting)
+
+    def surveyed(self, layer: Layer) -> LayerSurvey | None:
+        return self.survey.layers[layer.name] if self.survey else None
 
     @property
     def refits(self) -> bool:
@@ -52,12 +62,13 @@ class Factorizer:
         chains: dict[Layer, Chain] = {}
         errors: dict[str, float] = {}
         shared: dict[object, tuple[Chain, float]] = {}
-        with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
+        with ExitStack() as stack:
             calibration = None
             if self.survey:
                 calibration = Calibration(
-                    self.reference, network, everything, self.survey, kept, Path(folder)
+                    self.reference, network, everything, self.survey, kept, self.scratch
                 )
+                stack.callback(calibration.close)
             sizes = np.array([layer_parameters(layer, None) for layer in layers])
             work = dict(zip(layers, (sizes + sizes.mean() / 2).tolist()))
             done, total = 0.0, sum(work.values())
@@ -100,26 +111,16 @@ class Factorizer:
         is_whole = outputs is None and layer.source not in kept
         moments = calibration.moments(layer) if calibration else None
         chain = layer.chain if layer.chain and layer.chain.choice.method == choice.method else None
-        fits: list[Fit] = []
+        survey, fits = self.surveyed(layer), list[Fit]()
         for group, weight in enumerate(np.split(layer.weight(), layer.form.groups)):
             request = Request(
                 weight, choice, chain.group(group) if chain else None, self.reference.seed
             )
-            if self.survey and moments and moments[group].count:
-                sensitivity = (
-                    None if choice == DENSE else self.survey.sensitivity(layer, group, outputs)
-                )
-                fits.append(
-                    fit_outputs(
-                        request, moments[group], sensitivity, self.survey.novelty[layer.name]
-                    )
-                )
+            if survey and moments and moments[group].count:
+                sensitivity = None if choice == DENSE else survey.sensitivity(group, outputs)
+                fits.append(fit_outputs(request, moments[group], sensitivity, survey.novelty))
             else:
-                whitening = (
-                    self.survey.metric(layer, group).whitening
-                    if self.survey and is_whole
-                    else Whitening([])
-                )
+                whitening = survey.metric(group).whitening if survey and is_whole else Whitening([])
                 fits.append(fit_weight(request, whitening))
         stages = zip(*(fit.stages for fit in fits))
         arrays = {

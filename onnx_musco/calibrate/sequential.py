@@ -1,29 +1,27 @@
-"""The statistics for each layer in turn: the compressed model's inputs, the original's outputs."""
+"""The statistics for each layer in turn, from as many samples as it needs."""
 
-import itertools
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from onnx_musco.arrays import Array
-from onnx_musco.calibrate.emphasis import Emphasis, has_tokens, pick_rows, tamed
+from onnx_musco.calibrate.emphasis import has_tokens
+from onnx_musco.calibrate.gatherer import Gatherer, Kept, Order, Substitution
 from onnx_musco.calibrate.stream import Stream
 from onnx_musco.calibrate.survey import Survey
+from onnx_musco.data.shard import deal
 from onnx_musco.data.varied import with_variations
-from onnx_musco.errors import MuscoError
-from onnx_musco.events import track
 from onnx_musco.factorize.chain import Chain
 from onnx_musco.factorize.covariance import PatchMoments, max_rows
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import ChainWriter
-from onnx_musco.graph.rows import output_rows, patch_rows, positions
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.resources import free_bytes
+from onnx_musco.runtime.workers import workers
 
 ROWS_PER_VALUE = 14
 MIN_ROWS = 32_768
@@ -33,17 +31,6 @@ _MOST_ROUNDS = 3
 _LARGEST_UNEVEN_BATCH = 32
 MAX_SAMPLES = 4096
 _MAX_DISK_BYTES = 12 * 2**30
-_SUMMED_AT_ONCE = 2**24
-
-
-Kept = Mapping[str, tuple[int, Array]]
-"""For each narrowed tensor, an axis, and the original's indices along it that are left."""
-
-
-@dataclass(frozen=True)
-class _Effort:
-    batches: int
-    share: float
 
 
 class Calibration:
@@ -57,14 +44,13 @@ class Calibration:
         layers: Sequence[Layer],
         survey: Survey,
         kept: Kept,
-        folder: Path,
+        scratch: Path,
     ) -> None:
-        self._reference, self._network, self._tensors = reference, student, reference.tensors
-        self._survey, self._kept = survey, kept
+        self._network, self._tensors, self._survey = student, reference.tensors, survey
         original, device = reference.network, reference.device
-        self._teacher = Stream(original, find_layers(original), self._tensors, device, folder)
-        self._student = Stream(student, layers, self._tensors, device, folder)
-        self._writer = ChainWriter(student, layers)
+        teacher = Stream(original, find_layers(original), self._tensors, device)
+        self._student = Stream(student, layers, self._tensors, device)
+        self._writer, self._fitted = ChainWriter(student, layers), list[Substitution]()
         rounds = min(_MOST_ROUNDS, math.ceil(MIN_ROWS / _USEFUL_ROWS[1] * 2 / len(reference.data)))
         self._data = with_variations(reference.data, rounds, reference.seed)[:MAX_SAMPLES]
         # Batches are of one length, so large ones would show only a few lengths.
@@ -72,82 +58,62 @@ class Calibration:
         self._groups = self._data.groups(
             size if self._data.is_uniform() else min(size, _LARGEST_UNEVEN_BATCH)
         )
-        self._live_bytes = self._teacher.live_bytes() + self._student.live_bytes()
-        self._disk = min(_MAX_DISK_BYTES, free_bytes(folder) / 2)
+        self._live_bytes = teacher.live_bytes() + self._student.live_bytes()
+        self._disk = min(_MAX_DISK_BYTES, free_bytes(scratch) / 2)
         self._joined, self._ceiling = 0, len(self._groups)
+        shards = deal(self._data, self._groups, workers().count)
+        self._dealt, self._shards = [s.groups for s in shards], list(map(workers().share, shards))
+        self._gatherers = workers().hold(Gatherer(teacher, self._student, kept, reference.seed))
 
     def in_order(self, layers: Sequence[Layer]) -> list[Layer]:
         return sorted(layers, key=lambda layer: self._student.position(layer.result))
 
     def accept(self, layer: Layer, chain: Chain) -> None:
-        self._student.substitute(layer, self._writer.nodes(layer, chain), self._writer.weights)
+        nodes = self._writer.nodes(layer, chain)
+        weights = self._writer.weights
+        own = {name: weights[name] for node in nodes for name in node.input if name in weights}
+        self._fitted.append(workers().share((layer, nodes, own)))
 
     def skip(self, layer: Layer) -> None:
         """Move as `moments` would, so that a resumed run sees the very same numbers later."""
-        effort = self._effort(layer)
-        self._emphasis(layer, effort)
-        for _ in self._activations(layer, effort):
-            pass
+        self._gather(layer, self._effort(layer)[0], 0.0)
 
     def moments(self, layer: Layer) -> list[PatchMoments]:
         """One for each group."""
-        groups = layer.form.groups
-        tokens = self._survey.class_token and has_tokens(layer, self._tensors[layer.result].shape)
-        moments = [PatchMoments(layer.group_shape, layer.takes_bias, tokens) for _ in range(groups)]
-        for patches, outputs, weights in self._blocks(layer):
-            if not (np.isfinite(patches.sum()) and np.isfinite(outputs.sum())):
-                raise MuscoError(
-                    f"values at layer {layer.name!r} are not finite; check the data's scale"
-                )
-            parts = zip(np.split(patches, groups, axis=2), np.split(outputs, groups, axis=1))
-            for each, (own_patches, own_outputs) in zip(moments, parts):
-                each.add(own_patches.reshape(len(patches), -1), own_outputs, weights)
-        return moments
+        return self._gather(layer, *self._effort(layer))
 
-    def _blocks(self, layer: Layer) -> Iterator[list[Array]]:
-        """Patches, the outputs wanted for them, and their weights."""
-        effort = self._effort(layer)
-        generator = np.random.default_rng(
-            [self._reference.seed, self._student.position(layer.result)]
-        )
-        pending: list[tuple[Array, Array, Array]] = []
-        emphasis = self._emphasis(layer, effort)
-        for (source, target, shortcuts), members in zip(
-            self._activations(layer, effort), self._groups
-        ):
-            if not (total := positions(layer, target.shape)):
-                continue
-            own = emphasis.of(layer, members) if emphasis else None
-            picks, weights = pick_rows(
-                np.ones(total) if own is None else own, effort.share, generator
-            )
-            if has_tokens(layer, target.shape):
-                weights *= tamed(target, shortcuts)[picks]
-            if not len(picks):
-                continue
-            patches = patch_rows(layer, source, target.shape, picks)
-            pending.append((patches, output_rows(layer, target, picks), weights))
-            if sum(part.size for parts in pending for part in parts[:2]) >= _SUMMED_AT_ONCE:
-                yield _joined(pending)
-                pending = []
-        if pending:
-            yield _joined(pending)
+    def close(self) -> None:
+        self._gatherers.close()
 
-    def _emphasis(self, layer: Layer, effort: _Effort) -> Emphasis | None:
-        emphasis = self._survey.emphasis if self._survey.positions[layer.name] > 1 else None
+    def _gather(self, layer: Layer, batches: int, share: float) -> list[PatchMoments]:
+        self._joined = batches
+        emphasis = self._survey.emphasis if self._survey.layers[layer.name].positions > 1 else None
         if emphasis:
-            emphasis.measure(self._data, self._groups[: effort.batches])
-        return emphasis
+            emphasis.measure(self._data, self._groups[:batches])
+        weights = (
+            {
+                b: emphasis.of(layer, members)
+                for b, members in own.items()
+                if emphasis and b < batches
+            }
+            for own in self._dealt
+        )
+        here, terms = self._student.position(layer.result), self._network.added_to(layer.result)
+        shortcuts = [name for name in terms if 0 <= self._student.position(name) < here]
+        tokens = self._survey.class_token and has_tokens(layer, self._tensors[layer.result].shape)
+        order = Order(layer, shortcuts, batches, share, tokens)
+        parts = self._gatherers.call(
+            Gatherer.gather, zip(self._shards, weights), order, *self._fitted
+        )
+        return functools.reduce(lambda a, b: list(map(PatchMoments.merge, a, b)), parts)
 
-    def _effort(self, layer: Layer) -> _Effort:
-        width = math.prod(layer.shape[1:])
+    def _effort(self, layer: Layer) -> tuple[int, float]:
+        """How many batches to take, and what share of their rows."""
+        width, survey = math.prod(layer.shape[1:]), self._survey.layers[layer.name]
         rows = max_rows(width) or max(ROWS_PER_VALUE * width, MIN_ROWS)
-        per_batch = len(self._data) / len(self._groups)
-        each = max(self._survey.positions[layer.name], 1)
+        per_batch, each = len(self._data) / len(self._groups), max(survey.positions, 1)
         useful = (
-            np.clip(self._survey.telling[layer.name], *_USEFUL_ROWS)
-            if self._survey.emphasis
-            else _USEFUL_ROWS[1]
+            np.clip(survey.telling, *_USEFUL_ROWS) if self._survey.emphasis else _USEFUL_ROWS[1]
         )
         wanted = math.ceil(rows / min(each, useful) / per_batch)
         position = self._student.position(layer.result)
@@ -157,40 +123,4 @@ class Calibration:
             # Batches that leave never come back, or time would grow faster than depth.
             self._ceiling = affordable
         batches = min(max(wanted, self._joined), affordable, self._ceiling)
-        return _Effort(batches, min(rows / (batches * per_batch * each), 1))
-
-    def _activations(
-        self, layer: Layer, effort: _Effort
-    ) -> Iterator[tuple[Array, Array, list[Array]]]:
-        """The layer's input, the output wanted, and both models' values of what is added."""
-        for batch in range(effort.batches, self._joined):
-            self._teacher.forget(batch)
-            self._student.forget(batch)
-        self._teacher.aim(self._teacher.position(layer.result) + 1)
-        self._student.aim(self._student.position(layer.result))
-        shortcuts = self._shortcuts(layer)
-        # For a transformer's small head, this can take longer than all other layers together.
-        new = self._groups[self._joined : effort.batches]
-        joining = (batch.feed for batch in track(self._data.read(new), "Adding samples", len(new)))
-        feeds = itertools.chain([None] * min(self._joined, effort.batches), joining)
-        self._joined = effort.batches
-        for batch, feed in enumerate(feeds):
-            wanted = self._teacher.advance(batch, feed, [layer.result, *shortcuts])
-            got = self._student.advance(batch, feed, [layer.source, *shortcuts])
-            for name in wanted.keys() & self._kept.keys():
-                wanted[name] = wanted[name].take(self._kept[name][1], self._kept[name][0])
-            target, added = wanted[layer.result], []
-            for name in shortcuts:
-                if wanted[name].shape == target.shape:
-                    target = target + (wanted[name] - got[name])
-                    added += [wanted[name], got[name]]
-            yield got[layer.source], target, added
-
-    def _shortcuts(self, layer: Layer) -> list[str]:
-        """What is added to the layer's output and known already. The layer corrects its error."""
-        here, terms = self._student.position(layer.result), self._network.added_to(layer.result)
-        return [name for name in terms if 0 <= self._student.position(name) < here]
-
-
-def _joined(parts: Sequence[Sequence[Array]]) -> list[Array]:
-    return [np.concatenate(alike, dtype=np.float32) for alike in zip(*parts)]
+        return batches, min(rows / (batches * per_batch * each), 1)

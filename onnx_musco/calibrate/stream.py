@@ -39,10 +39,9 @@ class Stream:
         layers: Sequence[Layer],
         tensors: Tensors,
         device: Device,
-        folder: Path,
     ) -> None:
-        self._network, self._tensors, self._device, self._folder = network, tensors, device, folder
-        self._weights: Mapping[str, Array] = network.weights
+        self._network, self._tensors, self._device = network, tensors, device
+        self._weights, self._folder = dict(network.weights), Path()
         self._units = _units(network, layers, tensors)
         self._written = {name: i for i, unit in enumerate(self._units) for name in unit.writes}
         self._last_read = {name: i for i, unit in enumerate(self._units) for name in unit.reads}
@@ -72,10 +71,12 @@ class Stream:
         position = self.position(layer.result)
         unit = self._units[position]
         brought = unit.nodes[: -len(layer.nodes)]
-        self._units[position], self._weights = replace(unit, nodes=(*brought, *nodes)), weights
+        self._units[position] = replace(unit, nodes=(*brought, *nodes))
+        self._weights |= weights
 
-    def aim(self, position: int) -> None:
-        self._goal = position
+    def aim(self, position: int, folder: Path) -> None:
+        """Activations are kept in `folder`."""
+        self._goal, self._folder = position, folder
         self._sessions.clear()
 
     def advance(self, batch: int, feed: Feed | None, wanted: Iterable[str]) -> Feed:

@@ -50,7 +50,7 @@ def root(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Make an ONNX model smaller and faster by replacing its weights with low-rank chains."""
+    """Make an ONNX model smaller and faster: fewer ranks, neurons and tokens, and INT8."""
 
 
 @app.command()
@@ -64,7 +64,7 @@ def compress(
     as_json: a.Json = False,
     **options: Any,
 ) -> int:
-    """Factorize a model. With no goal, aim for half the MACs but keep it close to the original."""
+    """Compress a model. With no goal, aim for half the MACs but keep it close to the original."""
     settings = Options.of(a.parsed(options))
     output = output or model.parent / f"{model.stem}.musco.onnx"
     with watching() as progress:
@@ -94,11 +94,17 @@ def finetune(
 
 
 @app.command()
-@a.with_options(InputOptions, without=("task", "task_output", "val_labels"))
-def inspect(model: a.Model, data: a.Data = None, as_json: a.Json = False, **options: Any) -> int:
-    """Show where the MACs and the time are, and the most that factorizing could gain."""
+@a.with_options(InputOptions, without=("val_labels",))
+def inspect(
+    model: a.Model,
+    data: a.Data = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Leave out the forecast.")] = False,
+    as_json: a.Json = False,
+    **options: Any,
+) -> int:
+    """Show where the time goes and what could be gained. With --data, forecast speed and loss."""
     with watching() as progress:
-        found = onnx_musco.inspect(model, data, progress=progress, **a.parsed(options))
+        found = onnx_musco.inspect(model, data, quick=quick, progress=progress, **a.parsed(options))
     return _show(found, tables.show_inspection, as_json)
 
 

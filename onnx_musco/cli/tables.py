@@ -36,6 +36,8 @@ def show_report(report: Report) -> None:
         _table(summary.LAYER_HEADINGS, rows)
     _reasons("Left alone", summary.left_alone(report))
     _reasons("Not narrowed", summary.whole_widths(report.widths))
+    if rows := summary.trial_rows(report):
+        _table(summary.TRIAL_HEADINGS, rows)
     _table(summary.TOTAL_HEADINGS, summary.total_rows(report))
     for name, fact in summary.facts(report):
         say(f"{name}: {fact}")
@@ -81,6 +83,26 @@ def show_inspection(found: Mapping[str, Any]) -> None:
         f"The smallest chains and widths would give {found['best_macs_cut']:.2f}× fewer MACs and a "
         f"speed-up of {found['best_speedup']:.2f}×. That is the ceiling; accuracy gives out well "
         "before it."
+    )
+    if found["forecast"]:
+        _show_forecast(found)
+
+
+def _show_forecast(found: Mapping[str, Any]) -> None:
+    rows = [
+        (
+            f"macs={row['macs_cut']:g}",
+            f"{row['speedup']:.2f}×",
+            f"{row['int8_speedup']:.2f}×" if row["int8_speedup"] else "",
+            "" if row["drop"] is None else f"{row['drop']:.1f}",
+            f"{row['drop_without_labels']:.1f}",
+        )
+        for row in found["forecast"]
+    ]
+    _table(("--target", "Speed", "With INT8", "Lost by labels", "Lost against the original"), rows)
+    say(
+        f"A forecast for the task {found['task']['name']}, without a fit. The speeds are measured; "
+        "the losses are in float, and can be off by a factor of two or more."
     )
 
 

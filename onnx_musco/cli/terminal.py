@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich import progress as bars
 from rich.console import Console
+from rich.live import Live
+from rich.text import Text
 
-from onnx_musco.events import Progress, logger
+from onnx_musco.events import WHOLE_RUN, Progress, logger
 
 _LINE_EVERY_SECONDS = 15
 
@@ -41,37 +42,47 @@ class _Warnings(logging.Handler):
         )
 
 
-class _Lines:
-    """For logs and pipes: a line now and then, and none for short tasks."""
+class _Status:
+    """One line: the outermost activity under way, and the time that is left."""
 
     def __init__(self) -> None:
-        self._started: dict[str, float] = {}
-        self._printed = time.monotonic()
+        self._activities: dict[str, tuple[float, float]] = {}
+        self._left: float | None = None
+
+    def update(self, task: str, done: float, total: float) -> None:
+        if task == WHOLE_RUN:
+            self._left = total - done
+        elif done >= total:
+            self._activities.pop(task, None)
+        else:
+            started = self._activities.get(task, (time.monotonic(),))[0]
+            self._activities[task] = started, done / total
+
+    def __str__(self) -> str:
+        if not (under_way := list(self._activities.items())):
+            return ""
+        task, (started, share) = under_way[0]
+        if self._left is not None:
+            return f"{task}: {share:.0%}; the whole run has about {_duration(self._left)} left"
+        left = (time.monotonic() - started) * (1 - share) / (share or 1)
+        return f"{task}: {share:.0%}" + (f", about {_duration(left)} left" if share else "")
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
+class _Lines:
+    """For logs and pipes: a line now and then."""
+
+    def __init__(self) -> None:
+        self._status, self._printed = _Status(), time.monotonic()
 
     def __call__(self, task: str, done: float, total: float) -> None:
-        now = time.monotonic()
-        elapsed = now - self._started.setdefault(task, now)
-        if done >= total:
-            del self._started[task]
-        elif done and elapsed > 1 and now - self._printed > _LINE_EVERY_SECONDS:
-            self._printed = now
-            say(
-                f"{task}: {done / total:.0%}, about {elapsed * (total - done) / done:.0f} s left",
-                stderr=True,
-            )
-
-
-class _Bars:
-    def __init__(self, display: bars.Progress) -> None:
-        self._display = display
-        self._tasks: dict[str, bars.TaskID] = {}
-
-    def __call__(self, task: str, done: float, total: float) -> None:
-        if task not in self._tasks:
-            self._tasks[task] = self._display.add_task(task)
-        self._display.update(self._tasks[task], completed=done, total=total)
-        if done >= total:
-            self._display.remove_task(self._tasks.pop(task))
+        self._status.update(task, done, total)
+        if time.monotonic() - self._printed > _LINE_EVERY_SECONDS and (line := str(self._status)):
+            self._printed = time.monotonic()
+            say(line, stderr=True)
 
 
 @contextmanager
@@ -81,11 +92,15 @@ def watching() -> Iterator[Progress]:
     logger.addHandler(handler)
     try:
         if screen.is_terminal:
+            status = _Status()
             # A slow refresh, since the same cores are timing models.
-            with bars.Progress(
-                console=screen, transient=True, refresh_per_second=2, speed_estimate_period=600
-            ) as display:
-                yield _Bars(display)
+            with Live(
+                console=screen,
+                transient=True,
+                refresh_per_second=2,
+                get_renderable=lambda: Text(str(status)),
+            ):
+                yield status.update
         else:
             yield _Lines()
     finally:

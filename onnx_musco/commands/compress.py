@@ -1,20 +1,22 @@
 """`compress`."""
 
+import math
 import time
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.deliver import RunNotes, deliver
 from onnx_musco.commands.invocation import Arguments, command_line
+from onnx_musco.commands.outlook import Outlook
 from onnx_musco.commands.output import require_free
+from onnx_musco.commands.planner import costs_for, reduction_for
 from onnx_musco.commands.scope import Scope, find_scope, layer_reasons, widths_in
-from onnx_musco.commands.setup import Setup, give_warnings, open_checkpoint, set_up
+from onnx_musco.commands.setup import give_warnings, open_checkpoint, set_up
 from onnx_musco.commands.shared import PathLike, Result, paths_among, running
 from onnx_musco.data.sources import DataLike
+from onnx_musco.errors import InputError
 from onnx_musco.events import Progress, warn
 from onnx_musco.factorize.products import multiplying_with
 from onnx_musco.graph.costs import count_macs
@@ -24,17 +26,17 @@ from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import Options
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.loop import goals
+from onnx_musco.loop.finish import Finish
+from onnx_musco.loop.goal import Goal
 from onnx_musco.loop.measure import Meter, Step
 from onnx_musco.loop.musco import Loop, Outcome
+from onnx_musco.loop.start import Start, try_int8, try_merging
 from onnx_musco.loop.stop import StopReason
-from onnx_musco.planning.costs import Costs, MacCosts, ParameterCosts
-from onnx_musco.planning.latency import LatencyCosts
+from onnx_musco.planning.costs import Costs
 from onnx_musco.planning.paper import RankRule
 from onnx_musco.planning.requests import LayerRequest
-from onnx_musco.quantize.int8 import in_int8, require_quantizable
+from onnx_musco.quantize.int8 import require_quantizable
 from onnx_musco.quantize.scheme import Scheme
-from onnx_musco.reductions.ranks import Ranks
-from onnx_musco.reductions.widths import Widths
 from onnx_musco.report.model import Report
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.tasks.limit import Limit, warn_if_ruined, warn_if_too_few
@@ -57,7 +59,7 @@ def compress(
     progress: Progress | None = None,
     **options: Any,
 ) -> Result:
-    """Replace a model's layers with low-rank chains, and return the model and its report.
+    """Make a model smaller and faster, and return it with its report.
 
     `options` are the command line's, with underscores: `target="macs=2"`, `max_drop=1`.
     The model is also written to `output`, if that is given and anything was gained.
@@ -75,12 +77,17 @@ def run_compress(
     files = options.plan, options.val_labels, options.tokenizer
     inputs = paths_among([given.model, given.data, given.val_data, *files])
     require_free(given.output, given.reports, inputs)
-    with running(given.progress, options.cores) as (scratch, warnings):
+    outlook = Outlook(given.progress)
+    with running(outlook, options.cores, options.ray, options.workers) as (
+        scratch,
+        warnings,
+    ):
         model = LoadedModel.open(given.model, options)
         require_free(given.output, given.reports, model.files)
         request = LayerRequest.of(options, model.network)
         setup = set_up(model, given, options, scratch, rewrite=options.rank_rule() == "auto")
-        reference, meter = setup.reference, _meter(setup, options)
+        reference, meter = setup.reference, Meter(setup.reference, setup.deployment, setup.scorer)
+        finish = Finish(reference, request.merged_tokens, _scheme(reference, options))
         scope, tuner = (
             find_scope(reference, request, options),
             _tuner(reference, options, fine_tune),
@@ -92,19 +99,24 @@ def run_compress(
             )
         give_warnings(model, setup)
 
-        costs, layers = _costs(setup, options, scope), scope.selection.layers
-        fits_data = options.fit == "data" and reference.sample_kind != "noise"
-        factorizer = Factorizer(reference, layers, fits_data, scratch)
-        reduction = Widths(
-            options.align, costs, factorizer, Ranks(scope.choices, costs, factorizer)
+        limit = Limit(
+            options.max_drop, setup.scored.kind, reference.task, setup.scorer.original.metric
         )
-        loop = Loop(reference.network, reduction, tuner, meter, options.layer_groups)
-        limit = Limit(options.max_drop, setup.scored.kind, reference.task)
-        with multiplying_with(RuntimeMultiplier(reference.device)):
-            outcome = _pursue(loop, scope, costs, options, limit, checkpoint)
-        reason, reduced = outcome.stop, outcome.network
-        if options.quantize and not reduced:
-            outcome = goals.keep_original(loop, outcome, limit, checkpoint.within("alone"))
+        goal = Goal(options.goal(), limit, options.steps, options.quantize == "auto")
+        outlook.expect(goal.binding_limit is not None, tuner.seconds_left)
+        start, costs = _start(finish, scope, meter, goal, options, checkpoint), None
+        if start.limit_is_spent:
+            outcome = replace(start.outcome, stop=StopReason.NEAR_LIMIT)
+        elif goal.is_met_by(start.outcome.kept) and _shares_budget(options):
+            outcome = replace(start.outcome, stop=StopReason.TARGET_MET)
+        else:
+            costs = costs_for(goal.measure, setup, scope, start.finish)
+            reduction = reduction_for(reference, scope, costs, options, scratch, checkpoint)
+            loop = Loop(
+                reference.network, reduction, tuner, meter, start.finish, options.layer_groups
+            )
+            with multiplying_with(RuntimeMultiplier(reference.device)):
+                outcome = _pursue(loop, scope, costs, options, goal, start.outcome, checkpoint)
         if outcome.kept:
             warn_if_ruined(outcome.kept.score, reference.task)
         if outcome.steps:
@@ -116,7 +128,8 @@ def run_compress(
                 "so on inputs of another kind it can lose far more"
             )
 
-        stop = reason.in_words(limit, only_quantized=outcome.network is not reduced)
+        reason, kept = outcome.stop, outcome.kept
+        stop = reason.in_words(limit, bool(kept and kept.quantized and not kept.reduced))
         reasons, command = (
             layer_reasons(scope, costs, options, outcome),
             command_line("compress", given, options),
@@ -126,21 +139,64 @@ def run_compress(
         if outcome.kept and not _meets_target(report, outcome.kept, options):
             stop = StopReason.FELL_SHORT.in_words() if reason is StopReason.TARGET_MET else stop
             report = replace(report, goal_met=False, stop=stop)
-        return meter.finished(outcome.network) if outcome.network else model.source.network, report
+        if outcome.network and outcome.finish:
+            return outcome.finish(outcome.network).network, report
+        return model.source.network, report
+
+
+def _shares_budget(options: Options) -> bool:
+    return options.plan is None and options.rank_rule() == "auto"
+
+
+def _scheme(reference: Reference, options: Options) -> Scheme | None:
+    if not options.quantize:
+        return None
+    try:
+        require_quantizable(reference.network)
+    except InputError as error:
+        if options.quantize != "auto":
+            raise
+        warn(f"the model stays float: {error}")
+        return None
+    return Scheme.of(options.device(), portable=options.quantize_for == "any-cpu")
+
+
+def _start(
+    finish: Finish, scope: Scope, meter: Meter, goal: Goal, options: Options, checkpoint: Checkpoint
+) -> Start:
+    start = Start(finish, Outcome())
+    weighs_int8 = _shares_budget(options) and (goal.max_drop or goal.measure == "latency")
+    if finish.scheme and (goal.either_precision or weighs_int8) and checkpoint.version > 1:
+        start = try_int8(start, meter, goal, checkpoint.within("int8"))
+    if scope.most_merged and options.plan is None and not goal.is_met_by(start.outcome.kept):
+        start = try_merging(start, scope.most_merged, meter, goal, checkpoint.within("tokens"))
+    return start
 
 
 def _pursue(
-    loop: Loop, scope: Scope, costs: Costs, options: Options, limit: Limit, checkpoint: Checkpoint
+    loop: Loop,
+    scope: Scope,
+    costs: Costs,
+    options: Options,
+    goal: Goal,
+    start: Outcome,
+    checkpoint: Checkpoint,
 ) -> Outcome:
-    goal = goals.Goal(options.goal(), limit, options.steps)
-    if options.plan is not None:
-        outcome = goals.follow_plan(loop, scope.plan, goal, checkpoint)
-    elif options.rank_rule() == "auto":
-        outcome = goals.share_budget(loop, costs, goal, checkpoint)
+    if _shares_budget(options):
+        outcome = goals.share_budget(loop, costs, goal, start, checkpoint)
     else:
-        rule = RankRule(options, scope.selection.layers, costs)
-        outcome = goals.follow_rule(loop, rule, goal, checkpoint)
-    return outcome if outcome.steps else replace(outcome, stop=StopReason.NOTHING_TO_GAIN)
+        if options.plan is not None:
+            outcome = goals.follow_plan(loop, scope.plan, goal, checkpoint)
+        else:
+            rule = RankRule(options, scope.selection.layers, costs)
+            outcome = goals.follow_rule(loop, rule, goal, checkpoint)
+        stop = outcome.stop if outcome.steps else StopReason.NOTHING_TO_GAIN
+        best = outcome if outcome.kept else start
+        outcome = replace(best, steps=start.steps + outcome.steps, stop=stop)
+    if outcome.kept or start.steps or not (loop.finish.scheme or loop.finish.merged):
+        return outcome
+    limit = goal.limit if loop.finish.scheme else goal.max_drop
+    return goals.keep_original(loop, outcome, limit, checkpoint.within("alone"))
 
 
 def _tuner(reference: Reference, options: Options, own: FineTune | None) -> Tuner:
@@ -163,25 +219,6 @@ def _tuner(reference: Reference, options: Options, own: FineTune | None) -> Tune
     return Tuner(reference, options, own)
 
 
-def _meter(setup: Setup, options: Options) -> Meter:
-    parts = setup.reference, setup.deployment, setup.scorer
-    if not options.quantize:
-        return Meter(*parts)
-    require_quantizable(setup.reference.network)
-    scheme = Scheme.of(options.device(), portable=options.quantize_for == "any-cpu")
-    return Meter(*parts, partial(in_int8, reference=setup.reference, scheme=scheme))
-
-
-def _costs(setup: Setup, options: Options, scope: Scope) -> Costs:
-    reference, target = setup.reference, options.goal()
-    if target is None or target.measure == "macs":
-        given = count_macs(reference.given, reference.given_tensors)
-        return MacCosts(reference.network, reference.tensors, scope.widths, given)
-    if target.measure == "params":
-        return ParameterCosts(reference.network, scope.widths)
-    return LatencyCosts(reference.network, setup.deployment, scope.choices, scope.widths)
-
-
 def _meets_target(report: Report, kept: Step, options: Options) -> bool:
     if report.speedup.high < 1:
         has_chains = any(layer.method or layer.narrowed_to for layer in report.layers)
@@ -193,6 +230,8 @@ def _meets_target(report: Report, kept: Step, options: Options) -> bool:
     target = options.goal()
     if target is None:
         return True
+    if target.cut == math.inf:
+        return report.speedup.value > 1
     timed = target.measure == "latency"
     reached = report.speedup.value if timed else kept.cut(target.measure)
     if reached >= target.cut * (_TIMING_TOLERANCE if timed else 1 - 1e-9):

@@ -39,18 +39,16 @@ def deliver(
     """Without a network in the outcome, nothing is written, and the report is of the original."""
     reference, deployment, network = setup.reference, setup.deployment, outcome.network
     batch = reference.data.source.batch
-    layers = layer_reports(
-        reference, network or reference.given, deployment, outcome.errors, notes.reasons
-    )
+    finished = outcome.finish(network) if network and outcome.finish else None
+    in_float = finished.in_float if finished else reference.given
+    layers = layer_reports(reference, in_float, deployment, outcome.errors, notes.reasons)
     after, device = None, deployment.device
-    if network and outcome.kept:
-        finished = meter.finished(network)
-        with staged(finished, model, reference.data.sample(0), output) as files:
-            gain, latency = final_timing(
-                deployment, files[-1], None if finished is network else network
-            )
+    if finished and outcome.kept:
+        with staged(finished.network, model, reference.data.sample(0), output) as files:
+            unquantized = in_float if outcome.kept.quantized else None
+            gain, latency = final_timing(deployment, files[-1], unquantized)
             size = sum(file.stat().st_size for file in files)
-        counts = count_parameters(network), size, meter.macs(network) // batch
+        counts = count_parameters(in_float), size, meter.macs(in_float) // batch
         after = Totals(*counts, latency / gain.value, outcome.kept.score)
     else:
         gain, latency = final_timing(deployment, None, None)
@@ -81,6 +79,9 @@ def deliver(
         warnings=notes.warnings,
         node_share=deployment.node_share,
         task=TaskReport.of(reference.task),
-        examples=setup.scorer.examples(finished) if after else [],
+        quantized=bool(outcome.kept and outcome.kept.quantized),
+        float_layers=finished.float_layers if finished else [],
+        merged_tokens=outcome.finish.merged if outcome.finish else 0,
+        examples=setup.scorer.examples(finished.network) if finished else [],
         seconds=time.perf_counter() - notes.started,
     )

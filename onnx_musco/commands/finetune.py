@@ -19,6 +19,7 @@ from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import narrowed_layers
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import TrainingOptions
+from onnx_musco.loop.finish import Finish
 from onnx_musco.loop.measure import Meter
 from onnx_musco.loop.musco import Outcome
 from onnx_musco.loop.stop import StopReason
@@ -63,7 +64,10 @@ def run_finetune(
         [given.model, teacher, given.data, given.val_data, options.val_labels, options.tokenizer]
     )
     require_free(given.output, given.reports, inputs)
-    with running(given.progress, options.cores) as (scratch, warnings):
+    with running(given.progress, options.cores, options.ray, options.workers) as (
+        scratch,
+        warnings,
+    ):
         student, original = (
             LoadedModel.open(given.model, options),
             LoadedModel.open(teacher, options),
@@ -73,21 +77,22 @@ def run_finetune(
         if not (chains or narrowed_layers(student.network)):
             raise InputError(
                 f"{student.label} has no chains or narrowed layers to train; "
-                "give an unquantized result of `compress`"
+                "give a result of `compress` without INT8 or merged tokens"
             )
         original.require_alike(student)
         setup = set_up(original, given, options, scratch)
         checkpoint = open_checkpoint([original.network, student.network], setup, given, options)
         give_warnings(original, setup)
         reference, meter = setup.reference, Meter(setup.reference, setup.deployment, setup.scorer)
-        first = meter.measure(student.network, [], Checkpoint())
+        finish = Finish(reference)
+        first = meter.measure(student.network, finish, [], Checkpoint())
         network, training = Tuner(reference, options).tune(student.network, 1.0, checkpoint)
         if training is None:
             raise MuscoError(warnings[-1])
-        step = meter.measure(network, [training], Checkpoint())
+        step = meter.measure(network, finish, [training], Checkpoint())
         warn_if_ruined(step.score, reference.task)
         command = command_line("finetune", given, options, teacher)
         stop = StopReason.FINE_TUNED.in_words()
         notes = RunNotes(command, started, options.batch, stop, {}, warnings)
-        outcome = Outcome(network, step, {}, (first, step))
+        outcome = Outcome(network, step, {}, (first, step), finish=finish)
         return network, deliver(original, setup, meter, outcome, given.output, notes)

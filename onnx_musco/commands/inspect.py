@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from onnx_musco.commands.forecast import forecast
+from onnx_musco.commands.invocation import Arguments
+from onnx_musco.commands.setup import set_up
 from onnx_musco.commands.shared import running
 from onnx_musco.data.sources import DataLike
-from onnx_musco.events import Progress, track
+from onnx_musco.errors import MuscoError
+from onnx_musco.events import Progress, track, warn
 from onnx_musco.graph.costs import Tensors, count_parameters, layer_macs, node_macs
 from onnx_musco.graph.find import Unusable
 from onnx_musco.graph.layer import Layer
@@ -23,7 +27,7 @@ from onnx_musco.planning.narrowing import leanest_plan
 from onnx_musco.planning.selection import select, select_widths
 from onnx_musco.planning.timings import with_stand_ins
 from onnx_musco.ranks.rules import extreme_ranks
-from onnx_musco.report.model import WidthReport
+from onnx_musco.report.model import TaskReport, WidthReport
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
@@ -33,11 +37,17 @@ _TIMING_SECONDS = 1.5
 
 
 def inspect(
-    model: ModelLike, data: DataLike = None, *, progress: Progress | None = None, **options: Any
+    model: ModelLike,
+    data: DataLike = None,
+    *,
+    quick: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
 ) -> dict[str, Any]:
-    """Where a model's MACs and time are, and the most that factorizing could gain.
+    """Where a model's MACs and time are, and the most that could be gained.
 
-    Returns what `inspect --json` prints. `data` is needed only to settle dynamic sizes.
+    Returns what `inspect --json` prints. With `data`, and unless it is to be `quick`, that has a
+    forecast of speed and loss.
     """
     settings = InputOptions.of(options)
     with running(progress, settings.cores) as (scratch, warnings):
@@ -67,6 +77,17 @@ def inspect(
             facts["macs"] //= samples.source.batch
             facts["time_share"] = seconds and seconds / (spent.total or 1)
             layers.append(facts | {"reason": reasons.get(each.name)})
+        task, rows = None, []
+        if data is not None and not quick:
+            full = Options.of(options)
+            try:
+                setup = set_up(loaded, Arguments(model, data), full, scratch, opened=samples)
+                task, rows = (
+                    asdict(TaskReport.of(setup.reference.task)),
+                    forecast(setup, full, scratch),
+                )
+            except MuscoError as error:
+                warn(f"there is no forecast: {error}")
     return {
         "model": loaded.label,
         "inputs": {name: list(array.shape) for name, array in feed.items()},
@@ -84,6 +105,8 @@ def inspect(
             *(asdict(WidthReport(width.name, width.kind, width.count)) for width in widths),
             *(asdict(WidthReport(name, reason=reason)) for name, reason in fixed.items()),
         ],
+        "task": task,
+        "forecast": rows,
         "warnings": warnings,
     }
 

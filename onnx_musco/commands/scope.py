@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from onnx_musco.errors import InputError
 from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.tokens.merge import most_merged
 from onnx_musco.graph.widths.find import find_widths
 from onnx_musco.graph.widths.site import FixedWidth, Width
 from onnx_musco.inputs.options import Options
@@ -23,20 +24,24 @@ from onnx_musco.report.model import WidthReport
 
 @dataclass(frozen=True)
 class Scope:
-    """`fixed` says why the other widths stay whole. `plan` is the user's, if there is one."""
+    """`fixed` says why the other widths stay whole. `plan` is the user's, if there is one.
+
+    `most_merged` tokens may go in each block.
+    """
 
     selection: Selection
     choices: Mapping[Layer, Sequence[Choice]]
     widths: Sequence[Width]
     fixed: Mapping[str, str]
     plan: Plan
+    most_merged: int
 
 
 def find_scope(reference: Reference, request: LayerRequest, options: Options) -> Scope:
     # Generated images leave real channels silent, so these are narrowed only on request.
     real = reference.sample_kind == "real" or options.reduce is not None
     narrows = bool(request.widths) or (
-        options.plan is None and real and options.reductions() != "ranks"
+        options.plan is None and real and options.reductions() in ("all", "widths")
     )
     found = find_widths(reference.network, reference.tensors) if narrows else []
     included = request.included
@@ -58,7 +63,7 @@ def find_scope(reference: Reference, request: LayerRequest, options: Options) ->
 
     method = options.method if options.rank_rule() == "auto" else rule_method(options)
     choices = choices_for(selection.layers, method, options.align)
-    if options.reductions() == "widths":
+    if options.reductions() in ("widths", "tokens"):
         choices = {layer: [] for layer in choices}
     plan = {
         width_key(width.name): width_choice(units)
@@ -71,7 +76,27 @@ def find_scope(reference: Reference, request: LayerRequest, options: Options) ->
         widths,
         fixed,
         {**plan, **_cheaper_part(request.plan, selection.layers, reference)},
+        _most_merged(reference, request, options),
     )
+
+
+def _most_merged(reference: Reference, request: LayerRequest, options: Options) -> int:
+    goal, asked = options.goal(), options.reduce == "tokens" or request.merged_tokens
+    whole_model = request.included is None and not request.excluded and options.plan is None
+    usual = options.reductions() == "all" and reference.sample_kind == "real" and whole_model
+    if not (asked or usual) or (goal and goal.measure == "params"):
+        return 0
+    most = most_merged(reference.network, reference.tensors)
+    if asked and not most:
+        raise InputError(
+            "this model's tokens cannot be merged: that needs a vision transformer whose outputs "
+            "have no token axis; use --reduce all"
+        )
+    if request.merged_tokens > most:
+        raise InputError(
+            f'the plan has "merged_tokens": {request.merged_tokens}; the most is {most}'
+        )
+    return most
 
 
 def _planned(found: Sequence[Width | FixedWidth], name: str, units: int) -> Width:
@@ -96,11 +121,15 @@ def _cheaper_part(plan: Plan, layers: Sequence[Layer], reference: Reference) -> 
     }
 
 
-def layer_reasons(scope: Scope, costs: Costs, options: Options, outcome: Outcome) -> dict[str, str]:
+def layer_reasons(
+    scope: Scope, costs: Costs | None, options: Options, outcome: Outcome
+) -> dict[str, str]:
     reasons = dict(scope.selection.reasons)
     for layer, listed in scope.choices.items():
-        if options.reductions() == "widths":
-            reason = "only widths are reduced"
+        if options.reductions() in ("widths", "tokens"):
+            reason = f"only {options.reductions()} are reduced"
+        elif costs is None:
+            reason = "no fit was needed"
         elif not listed:
             reason = (
                 f"too small: no chain with ranks that are multiples of {options.align} is cheaper"

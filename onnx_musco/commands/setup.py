@@ -19,10 +19,16 @@ from onnx_musco.inputs.reference import Reference
 from onnx_musco.inputs.samples import deployment_feed, open_samples, split_held_out
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
+from onnx_musco.runtime.providers import Device
 from onnx_musco.tasks.scorer import Scorer, scorer_for
 from onnx_musco.tasks.view import View
 from onnx_musco.train.tuner import require_backend
 
+# The survey and the curves do not depend on these.
+_GOAL_OPTIONS = (
+    *("target", "max_drop", "quantize", "quantize_for", "steps", "layer_groups", "reduce"),
+    *("epochs", "train_time", "label_weight", "backend", "provider", "threads", "batch"),
+)
 _STAND_INS = {
     "generated": "only generated images, which flatter any score taken on them",
     "noise": "and they are not images, so only weights are fitted, "
@@ -48,10 +54,11 @@ def set_up(
     options: TrainingOptions,
     scratch: Path,
     rewrite: bool = True,
+    opened: Dataset | None = None,
 ) -> Setup:
-    """With `rewrite`, what no output depends on is taken out first."""
+    """With `rewrite`, what no output depends on is taken out first. `opened` is `given.data`."""
     require_backend(options)
-    data, scored = open_samples(model, given.data, options, scratch), None
+    data, scored = opened or open_samples(model, given.data, options, scratch), None
     if given.val_data is not None and same_data(given.data, given.val_data):
         warn("--val-data is the same as --data, so only a held-out part of it is scored")
     elif given.val_data is not None:
@@ -69,7 +76,8 @@ def set_up(
         if scored
         else f"{held_out.row_count() // held_out.unit} held out of {data.description}"
     )
-    scored, sample, device = scored or held_out, fitted.sample(0), options.device().for_work()
+    scored, sample = scored or held_out, fitted.sample(0)
+    device = Device() if options.ray else options.device().for_work()
     deployment = Deployment(
         model.as_given, options.device(), deployment_feed(model, fitted, options.batch)
     )
@@ -113,9 +121,9 @@ def open_checkpoint(
     settings = asdict(options) | {"resize": options.resize or "crop"}
     if isinstance(plan := settings.get("plan"), str | Path):
         settings["plan"] = hashlib.sha256(Path(plan).read_bytes()).hexdigest()
-    free_to_change = ("workdir", "resume", "cores")
+    free_to_change = ("workdir", "resume", "cores", "ray", "workers")
     identity |= {key: value for key, value in settings.items() if key not in free_to_change}
-    return Checkpoint.open(Path(options.workdir), identity, options.resume)
+    return Checkpoint.open(Path(options.workdir), identity, options.resume, _GOAL_OPTIONS)
 
 
 def _digest(network: Network) -> str:

@@ -15,7 +15,9 @@ from onnx_musco.graph.load import ModelLike
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.report.model import Report
+from onnx_musco.runtime.cluster import open_workers
 from onnx_musco.runtime.resources import limited_cores
+from onnx_musco.runtime.workers import working_with
 
 PathLike = str | os.PathLike[str]
 
@@ -28,12 +30,16 @@ class Result(NamedTuple):
 
 
 @contextmanager
-def running(progress: Progress | None, cores: int | None) -> Iterator[tuple[Path, list[str]]]:
+def running(
+    progress: Progress | None, cores: int | None, ray: str | None = None, workers: int | None = None
+) -> Iterator[tuple[Path, list[str]]]:
     """A scratch folder, and the list that collects the run's warnings."""
     with (
         tempfile.TemporaryDirectory(prefix="onnx-musco-") as scratch,
         listening(progress) as warnings,
         limited_cores(cores),
+        open_workers(ray, workers, cores) as started,
+        working_with(started),
     ):
         yield Path(scratch), warnings
 

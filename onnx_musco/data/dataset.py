@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -65,6 +66,22 @@ class Samples(ABC):
         """The name of the first row's file."""
         return None
 
+    def packed(self, members: Sequence[int]) -> "Samples":
+        """A source that reads these as this one does, and needs no file."""
+        return _InMemory({member: self.read(member) for member in members}, len(self))
+
+
+@dataclass(eq=False)
+class _InMemory(Samples):
+    feeds: dict[int, Feed]
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
+        return self.feeds[index]
+
 
 class Grouped(Samples):
     """Rows put together for a model whose batch size is fixed. The last group wraps around."""
@@ -76,8 +93,14 @@ class Grouped(Samples):
         return -(-len(self._rows) // self.batch)
 
     def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
-        members = np.arange(index * self.batch, (index + 1) * self.batch) % len(self._rows)
-        return stack([self._rows.read(int(member), generator) for member in members])
+        return stack([self._rows.read(row, generator) for row in self._rows_of(index)])
+
+    def packed(self, members: Sequence[int]) -> Samples:
+        rows = [row for member in members for row in self._rows_of(member)]
+        return Grouped(self._rows.packed(rows), self.batch)
+
+    def _rows_of(self, index: int) -> list[int]:
+        return [(index * self.batch + row) % len(self._rows) for row in range(self.batch)]
 
     def filled(self, index: int) -> int:
         return min(len(self._rows) - index * self.batch, self.batch)
@@ -133,6 +156,25 @@ class Batch:
     feed: Feed
     members: tuple[int, ...]
     labels: Array | None
+
+    def split(self, count: int) -> list["Batch"]:
+        """Into at most so many parts, of whole samples."""
+        total, count = len(self.members), min(count, len(self.members))
+        if count == 1:
+            return [self]
+
+        def part(values: Any, index: int) -> Any:
+            start, end = (total * i // count * len(values) // total for i in (index, index + 1))
+            return values[start:end]
+
+        return [
+            Batch(
+                {name: part(array, index) for name, array in self.feed.items()},
+                part(self.members, index),
+                None if self.labels is None else part(self.labels, index),
+            )
+            for index in range(count)
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,6 +43,9 @@ class _Leaves(ImageRows):
     def load(self, index: int) -> Image.Image:
         return dead_leaves(np.random.default_rng([self._seed, index]))
 
+    def packed(self, members: Sequence[int]) -> Samples:
+        return self
+
 
 def dead_leaves(generator: np.random.Generator) -> Image.Image:
     """Overlapping shapes with power-law sizes and a small palette, shaded by 1/f noise."""

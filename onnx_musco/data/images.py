@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +105,22 @@ class ImageFiles(ImageRows):
     def placement(self, index: int) -> Placement:
         return self.recipe.placement(read_header(self.files[index]).upright)
 
+    def packed(self, members: Sequence[int]) -> Samples:
+        contents = {member: self.files[member].read_bytes() for member in members}
+        return _EncodedImages(self.recipe, contents, len(self))
+
+
+class _EncodedImages(ImageRows):
+    def __init__(self, recipe: Recipe, contents: dict[int, bytes], length: int) -> None:
+        super().__init__(recipe)
+        self._contents, self._length = contents, length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def load(self, index: int) -> Image.Image:
+        return decode(BytesIO(self._contents[index]), max(self.recipe.size))
+
 
 def without_label_images(folder: Path, files: list[Path]) -> list[Path]:
     """Without `masks/` if `images/` is beside it, and the like."""
@@ -146,7 +163,7 @@ def image_dataset(
     return replace(dataset, class_folders=classes)
 
 
-def decode(path: Path, size: int) -> Image.Image:
+def decode(path: Path | BytesIO, size: int) -> Image.Image:
     """Upright RGB. A large JPEG is decoded at no more detail than `size` needs."""
     with open_image(path) as file:
         file.draft("RGB", (2 * size, 2 * size))
@@ -161,7 +178,7 @@ def decode(path: Path, size: int) -> Image.Image:
     return image.convert("RGB")
 
 
-def open_image(path: Path) -> Image.Image:
+def open_image(path: Path | BytesIO) -> Image.Image:
     Image.init()
     return Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
 

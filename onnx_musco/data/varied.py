@@ -1,5 +1,6 @@
 """More samples from few: each again, cropped and flipped at random."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,10 @@ class _Varied(Samples):
     def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
         later, own = divmod(int(index), len(self._source))
         return self._source.read(own, np.random.default_rng([self._seed, index]) if later else None)
+
+    def packed(self, members: Sequence[int]) -> Samples:
+        own = sorted({member % len(self._source) for member in members})
+        return _Varied(self._source.packed(own), self._rounds, self._seed)
 
     def shapes(self, index: int) -> Shapes:
         return self._source.shapes(index % len(self._source))

@@ -116,6 +116,31 @@ class PatchMoments:
         self._mass += float(weights.sum())
         self._squared_mass += float(weights @ weights)
 
+    def merge(self, other: "PatchMoments") -> "PatchMoments":
+        """Take in the sums of other rows. `other` is used up."""
+        if not (self._mass and other._mass):
+            return self if self._mass else other
+        gaps = [theirs - mine for theirs, mine in zip(other._shifts, self._shifts)]
+        sums = [total + other._mass * gap for total, gap in zip(other._sums, gaps)]
+
+        def moved(left: int, right: int) -> Array:
+            """What the other's products gain when they are taken about these shifts."""
+            first, second = [gaps[left], other._sums[left]], [sums[right], gaps[right]]
+            return np.array(first, np.float32).T @ np.array(second, np.float32)
+
+        self._cross = self._cross + other._cross + moved(1, 0)
+        self._output_squares = (
+            self._output_squares + other._output_squares + gaps[1] * (sums[1] + other._sums[1])
+        )
+        if self._square is not None and other._square is not None:
+            self._square = moved(0, 0) + self._square + other._square
+        self._kept += [part + roots * gaps[0] for part, roots in zip(other._kept, other._roots)]
+        self._roots += other._roots
+        self._sums = [mine + theirs for mine, theirs in zip(self._sums, sums)]
+        self._mass += other._mass
+        self._squared_mass += other._squared_mass
+        return self
+
     def means(self) -> tuple[Array, Array]:
         patches, outputs = self._drifts()
         return self._shifts[0] + patches, self._shifts[1] + outputs
@@ -132,10 +157,10 @@ class PatchMoments:
         diagonal_ridge = 1e-3 + self._patch[-1] / self.count
         kronecker_ridge = 1e-3 + len(patch_drift) / self.count
         if self._square is None:
-            for part, roots in zip(self._kept, self._roots):
-                part -= roots * patch_drift
             rows = np.concatenate(self._kept)
             self._kept.clear()
+            for own, roots in zip(np.split(rows, np.cumsum([*map(len, self._roots)])), self._roots):
+                own -= roots * patch_drift
             rows /= math.sqrt(self._mass)
             cross -= product(product(weight, rows.T), rows)
             self._unridged = rows if self.class_token else None

@@ -12,6 +12,7 @@ from onnx_musco.arrays import Shape
 from onnx_musco.data.pixels import Preprocessing
 from onnx_musco.errors import InputError
 from onnx_musco.factorize.methods import DECOMPOSITIONS
+from onnx_musco.runtime.cluster import LOCAL, host_and_port
 from onnx_musco.runtime.providers import Device
 from onnx_musco.tasks.recognize import TASKS
 
@@ -50,14 +51,17 @@ class Target:
     cut: float
 
     def __str__(self) -> str:
-        return f"{self.measure}={self.cut:g}"
+        return f"{self.measure}={self.cut:g}".replace("inf", "max")
 
     @staticmethod
     def parse(text: str) -> "Target":
+        if str(text).replace(" ", "") == "latency=max":
+            return Target("latency", math.inf)
         found = re.fullmatch(r"\s*(\w+)\s*=\s*(\d+\.?\d*|\.\d+)[x×]?\s*", str(text))
         if not found or found[1] not in MEASURES:
             raise InputError(
-                f"--target {text} is not understood; write macs=2, params=4 or latency=2"
+                f"--target {text} is not understood; "
+                "write macs=2, params=4, latency=2 or latency=max"
             )
         if float(found[2]) <= 1:
             raise InputError(f"--target {text} must be above 1: {found[1]}=2 asks for half")
@@ -122,6 +126,10 @@ class TrainingOptions(InputOptions):
     backend: str = _training("ort (default) or ort-training.", "ort")
     workdir: Path | str | None = _training("A folder for checkpoints.")
     resume: bool = _training("Go on from the checkpoint in --workdir.", False)
+    ray: str | None = _option("Cluster", "Share the work on Ray: local, or the head's HOST:PORT.")
+    workers: int | None = _option(
+        "Cluster", "How many. Default: one a node, or for local one a core.", least=1
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,6 +138,10 @@ class TrainingOptions(InputOptions):
             raise InputError(f"--label-weight must be 0 or more, not {self.label_weight}")
         if self.resume and self.workdir is None:
             raise InputError("--resume needs the --workdir of the run to go on with")
+        if self.workers and not self.ray:
+            raise InputError("--workers belongs to --ray; add --ray local, or drop it")
+        if self.ray not in (None, LOCAL):
+            host_and_port(str(self.ray))
 
     def train_seconds(self) -> float | None:
         if self.train_time is None:
@@ -142,9 +154,11 @@ class TrainingOptions(InputOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Options(TrainingOptions):
-    target: str | None = _goal("macs=2, params=4 or latency=2, for the whole model.")
+    target: str | None = _goal("macs=2, params=4, latency=2, or latency=max with --max-drop.")
     max_drop: float | None = _goal("The most points of score that may be lost.")
-    reduce: str | None = _goal("all (default), ranks or widths.", among=("all", "ranks", "widths"))
+    reduce: str | None = _goal(
+        "all (default), ranks, widths or tokens.", among=("all", "ranks", "widths", "tokens")
+    )
     ranks: str | None = _ranks("auto (default), evbmf or fixed.", among=("auto", "evbmf", "fixed"))
     weaken: float | None = _ranks("How far a step goes to the EVBMF rank. Default: 0.7.")
     rate: float | None = _ranks("Each layer's cut a step, for fixed. Default: 1.4.")
@@ -162,7 +176,9 @@ class Options(TrainingOptions):
     plan: Path | str | Mapping[str, Any] | None = _ranks(
         "Methods and ranks from a plan or a JSON report."
     )
-    quantize: str | None = _goal("int8: quantize the result as well.", among=("int8",))
+    quantize: str | None = _goal(
+        "int8, or auto: INT8 where it is faster and the limit allows.", among=("int8", "auto")
+    )
     quantize_for: str = _goal(
         "any-cpu (default), or this-cpu: finer weights that may be wrong on another.",
         "any-cpu",
@@ -185,7 +201,20 @@ class Options(TrainingOptions):
         if (self.goal() or self.rank_rule() != "auto") and self.plan is not None:
             raise InputError("--plan gives the ranks itself; drop --target and --ranks")
 
-        if self.reduce in ("all", "widths") and (self.rank_rule() != "auto" or self.fit != "data"):
+        if (
+            (goal := self.goal())
+            and goal.cut == math.inf
+            and self.rank_rule() != "auto"
+            and self.max_drop is None
+        ):
+            raise InputError(
+                "--target latency=max needs --max-drop under the paper's rules; add it"
+            )
+        if self.reduce == "tokens" and goal and goal.measure == "params":
+            raise InputError("--reduce tokens saves no parameters; use --target macs or latency")
+        if self.reduce not in (None, "ranks") and (
+            self.rank_rule() != "auto" or self.fit != "data"
+        ):
             raise InputError(f"--reduce {self.reduce} needs --ranks auto and --fit data; drop one")
         if self.reduce and self.plan is not None:
             raise InputError("--plan says itself what is reduced; drop --reduce")

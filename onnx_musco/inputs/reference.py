@@ -1,18 +1,22 @@
 """The original model and the samples on which a compressed one should imitate it."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from onnx_musco.autodiff.trainable import NotDifferentiable
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.resources import affordable
 from onnx_musco.tasks.task import Task
-from onnx_musco.tasks.view import View
+from onnx_musco.tasks.view import View, Viewed
+
+logger = logging.getLogger(__name__)
 
 _BATCH_BYTES = 2**28
 
@@ -38,6 +42,15 @@ class Reference:
     @property
     def sample_kind(self) -> str:
         return self.data.kind
+
+    @cached_property
+    def viewed(self) -> Viewed | None:
+        """None if no gradient can be taken."""
+        try:
+            return self.view.on(self.network)
+        except NotDifferentiable as error:
+            logger.info("layers are weighed without gradients: %s", error)
+            return None
 
     @cached_property
     def _activation_bytes(self) -> list[int]:

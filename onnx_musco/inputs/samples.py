@@ -64,14 +64,17 @@ def split_held_out(data: Dataset) -> tuple[Dataset, Dataset]:
 
 
 def deployment_feed(model: LoadedModel, data: Dataset, batch: int) -> Feed:
+    """A sample of the usual size, `batch` times."""
+    sizes = [sum(map(math.prod, data.source.shapes(index))) for index in data.indices]
+    sample = data.sample(sizes.index(sorted(sizes)[len(sizes) // 2]))
     if batch > 1 and not data.stackable:
-        rows = {len(array) for array in data.sample(0).values() if array.ndim}
+        rows = {len(array) for array in sample.values() if array.ndim}
         if rows != {batch}:
             raise InputError(
                 f"--batch {batch} needs a dynamic batch axis, which {model.label} lacks"
             )
-        return data.sample(0)
-    return stack([data.sample(0)] * batch)
+        return sample
+    return stack([sample] * batch)
 
 
 def _notes(model: LoadedModel, options: InputOptions) -> ModelNotes:

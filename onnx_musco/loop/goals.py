@@ -1,12 +1,13 @@
 """Turn the user's goal into runs of the loop."""
 
+import logging
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import warn
 from onnx_musco.factorize.chain import Choice, Plan
-from onnx_musco.inputs.options import Target
+from onnx_musco.loop.goal import Goal
 from onnx_musco.loop.musco import Loop, Outcome, Schedule
 from onnx_musco.loop.stop import StopReason
 from onnx_musco.planning.budget import Budget
@@ -16,22 +17,10 @@ from onnx_musco.planning.paper import RankRule
 from onnx_musco.planning.search import CutSearch
 from onnx_musco.tasks.limit import Limit
 
-PLAIN_TARGET = Target("macs", 2.0)
+logger = logging.getLogger(__name__)
+
 _MAX_OPEN_STEPS = 12
 _WORTHWHILE_CUT = 1.02
-
-
-@dataclass(frozen=True)
-class Goal:
-    """`limit` is the user's `--max-drop` or, without that, the floor."""
-
-    target: Target | None
-    limit: Limit
-    steps: int | None
-
-    @property
-    def max_drop(self) -> Limit | None:
-        return None if self.limit.max_drop is None else self.limit
 
 
 def follow_plan(loop: Loop, plan: Plan, goal: Goal, checkpoint: Checkpoint) -> Outcome:
@@ -44,24 +33,32 @@ def follow_rule(loop: Loop, rule: RankRule, goal: Goal, checkpoint: Checkpoint) 
     return loop.run(schedule, checkpoint)
 
 
-def share_budget(loop: Loop, costs: Costs, goal: Goal, checkpoint: Checkpoint) -> Outcome:
-    """Try the target. If a limit breaks, or stands alone, find the strongest cut within it."""
-    target, leanest = goal.target, leanest_plan(costs, loop.reduction.sites())
+def share_budget(
+    loop: Loop, costs: Costs, goal: Goal, start: Outcome, checkpoint: Checkpoint
+) -> Outcome:
+    """Try the target. If a limit breaks, or stands alone, find the strongest cut within it.
+
+    `start` is what was gained without a fit, and is given back unless a fit does better.
+    """
+    aim, leanest = goal.aim, leanest_plan(costs, loop.reduction.sites())
     reachable = float(checkpoint.recall("reachable", lambda: Saved(costs.cut(leanest))).facts)
-    out_of_reach = target is not None and reachable < target.cut
-    if target and out_of_reach:
+    out_of_reach = bool(goal.target and aim and reachable < aim.cut)
+    if out_of_reach:
         warn(
-            f"--target {target} is out of reach: the smallest chains give "
-            f"{target.measure}={reachable:.2f}; {costs.explain_ceiling(leanest)}"
+            f"--target {aim} is out of reach: the smallest chains give "
+            f"{goal.measure}={reachable:.2f}; {costs.explain_ceiling(leanest)}"
         )
-    if reachable < min(_WORTHWHILE_CUT, target.cut if target else math.inf):
-        return Outcome()
-    aim = target or (None if goal.max_drop else PLAIN_TARGET)
-    limit = goal.limit if target is None or out_of_reach else goal.max_drop
+    gained = start.kept.cut(goal.measure) if start.kept else 1.0
+    if reachable < min(_WORTHWHILE_CUT * gained, aim.cut if aim and goal.target else math.inf):
+        stop = StopReason.SMALLEST_REACHED if start.kept else StopReason.NOTHING_TO_GAIN
+        return replace(start, stop=stop)
+    limit = goal.limit if out_of_reach else goal.binding_limit
     budget = Budget(costs, loop.reduction, checkpoint)
     ceiling = min(reachable, aim.cut) if aim else reachable
-    search = CutSearch(budget.damage, ceiling, bool(aim), limit.expected_harm if limit else None)
-    outcome, cut = _search(loop, budget, search, limit, goal.steps or 1, checkpoint)
+    load = limit.load(start.kept.score) if limit and start.kept else None
+    first = min(costs.head_start if start.kept else 1.0, ceiling), load
+    search = CutSearch(budget.damage, ceiling, bool(aim), limit, first)
+    outcome, cut = _search(loop, budget, search, goal, limit, start, checkpoint)
     if cut == ceiling:
         met = aim is not None and cut == aim.cut
         outcome = replace(
@@ -72,40 +69,66 @@ def share_budget(loop: Loop, costs: Costs, goal: Goal, checkpoint: Checkpoint) -
     return _with_leftover_time(loop, outcome, limit, checkpoint.within("leftover"))
 
 
-def keep_original(loop: Loop, outcome: Outcome, limit: Limit, checkpoint: Checkpoint) -> Outcome:
+def keep_original(
+    loop: Loop, outcome: Outcome, limit: Limit | None, checkpoint: Checkpoint
+) -> Outcome:
     """Where nothing was reduced, finishing the original may still gain something."""
-    step = loop.meter.measure(loop.original, [], checkpoint)
+    step = loop.meter.measure(loop.original, loop.finish, [], checkpoint)
     outcome = replace(outcome, steps=(*outcome.steps, step))
-    if limit.load(step.score) > 1:
+    if limit and limit.load(step.score) > 1:
         return outcome
-    return replace(outcome, network=loop.original, kept=step)
+    return replace(outcome, network=loop.original, kept=step, finish=loop.finish)
 
 
 def _search(
     loop: Loop,
     budget: Budget,
     search: CutSearch,
+    goal: Goal,
     limit: Limit | None,
-    steps: int,
+    start: Outcome,
     checkpoint: Checkpoint,
 ) -> tuple[Outcome, float | None]:
     """The strongest trial within the limit, with the steps of all trials, and its cut."""
-    best, best_cut = Outcome(stop=StopReason.MILDEST_BREAKS_LIMIT), None
     trials: list[tuple[Plan, Outcome]] = []
+    candidates: list[tuple[float | None, Outcome]] = [(None, start)] if start.kept else []
+    steps = list(start.steps)
+
+    def load(outcome: Outcome) -> float:
+        scores = [each.kept.score for _, each in candidates if each.kept]
+        return limit.likely_load(outcome.kept.score, scores) if limit and outcome.kept else 0.0
+
     while (cut := search.next_cut()) is not None:
         place = checkpoint.within(f"trial{search.trials}")
-        plan = _recalled_plan(budget, cut, place)
+        plan = _recalled_plan(budget, cut, goal.aim is None, place)
         # With coarse ranks, several cuts share a plan.
         outcome = next((outcome for earlier, outcome in trials if earlier == plan), None)
         if outcome is None:
-            plans = budget.steps(plan, steps)
+            plans = budget.steps(plan, goal.steps or 1)
             outcome = _trial(loop, plans, search.time_share() if limit else 1.0, place)
             trials.append((plan, outcome))
-        load = limit.load(outcome.steps[-1].score) if limit else 0.0
-        search.record(cut, load)
-        if load <= 1:
-            best, best_cut = replace(outcome, stop=StopReason.NEAR_LIMIT), cut
-    return replace(best, steps=tuple(step for _, each in trials for step in each.steps)), best_cut
+            steps += outcome.steps
+        candidates.append((cut, outcome))
+        logger.info("cut %.2f, harm %.3f: %s", cut, budget.damage(cut) ** 0.5, outcome.kept)
+        search.record(cut, used := load(outcome))
+        if goal.either_precision and (other := _in_float(loop, outcome, used > 1, place)):
+            candidates.append((None if goal.measure == "latency" else cut, other))
+            steps += other.steps
+
+    def strength(candidate: tuple[float | None, Outcome]) -> tuple[float, float]:
+        planned, speedup = (
+            candidate[0] or 0.0,
+            candidate[1].kept.speedup if candidate[1].kept else 0,
+        )
+        return speedup if goal.measure == "latency" else planned, speedup
+
+    within = [
+        candidate for candidate in candidates if candidate[1] is start or load(candidate[1]) <= 1
+    ]
+    if not within:
+        return Outcome(steps=tuple(steps), stop=StopReason.MILDEST_BREAKS_LIMIT), None
+    best_cut, best = max(within, key=strength)
+    return replace(best, steps=tuple(steps), stop=StopReason.NEAR_LIMIT), best_cut
 
 
 def _trial(loop: Loop, plans: list[Plan], time_share: float, checkpoint: Checkpoint) -> Outcome:
@@ -113,27 +136,43 @@ def _trial(loop: Loop, plans: list[Plan], time_share: float, checkpoint: Checkpo
     if outcome.kept:
         return outcome
     # Simplifying the graph was enough, as it can be for an old exporter's.
-    step = loop.meter.measure(loop.original, [], checkpoint)
-    return Outcome(loop.original, step, {}, (step,))
+    step = loop.meter.measure(loop.original, loop.finish, [], checkpoint)
+    return Outcome(loop.original, step, {}, (step,), finish=loop.finish)
+
+
+def _in_float(
+    loop: Loop, outcome: Outcome, rejected: bool, checkpoint: Checkpoint
+) -> Outcome | None:
+    """The same fit without INT8, if that is faster, or with INT8 it was `rejected`."""
+    if not (loop.finish.scheme and outcome.network and outcome.kept):
+        return None
+    network, finish = outcome.network, replace(loop.finish, scheme=None)
+    place = checkpoint.within("float")
+    timed = place.recall("speedup", lambda: Saved(loop.meter.speedup(finish(network).network)))
+    if not rejected and timed.facts <= outcome.kept.speedup:
+        return None
+    step = loop.meter.measure(network, finish, [], place)
+    return replace(outcome, kept=step, steps=(step,), finish=finish)
 
 
 def _with_leftover_time(
     loop: Loop, outcome: Outcome, limit: Limit, checkpoint: Checkpoint
 ) -> Outcome:
     """Training time that the search set aside and did not need goes to its winner."""
-    if outcome.network is None or not loop.tuner.has_time_left():
+    if outcome.network in (None, loop.original) or not loop.tuner.has_time_left():
         return outcome
+    assert outcome.network and outcome.finish
     network, training = loop.tuner.tune(outcome.network, 1.0, checkpoint)
     if training is None:
         return outcome
-    step = loop.meter.measure(network, [training], checkpoint)
+    step = loop.meter.measure(network, outcome.finish, [training], checkpoint)
     outcome = replace(outcome, steps=(*outcome.steps, step))
     return replace(outcome, network=network, kept=step) if limit.load(step.score) <= 1 else outcome
 
 
-def _recalled_plan(budget: Budget, cut: float, checkpoint: Checkpoint) -> Plan:
+def _recalled_plan(budget: Budget, cut: float, roughly: bool, checkpoint: Checkpoint) -> Plan:
     """A plan for latency depends on the clock, so a resumed run must not make it again."""
     saved = checkpoint.recall(
-        "plan", lambda: Saved({name: asdict(c) for name, c in budget.plan(cut).items()})
+        "plan", lambda: Saved({name: asdict(c) for name, c in budget.plan(cut, roughly).items()})
     )
     return {name: Choice(c["method"], tuple(c["ranks"])) for name, c in saved.facts.items()}

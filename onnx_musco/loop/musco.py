@@ -7,6 +7,7 @@ from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.factorize.chain import Plan
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.options import Target
+from onnx_musco.loop.finish import Finish
 from onnx_musco.loop.measure import Meter, Step
 from onnx_musco.loop.stop import StopReason
 from onnx_musco.planning.reduction import Reduction
@@ -44,6 +45,7 @@ class Outcome:
     steps: tuple[Step, ...] = ()
     stop: StopReason = StopReason.STEPS_DONE
     plan: Plan = field(default_factory=dict)
+    finish: Finish | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Loop:
     reduction: Reduction
     tuner: Tuner
     meter: Meter
+    finish: Finish
     layer_groups: int
 
     def run(self, schedule: Schedule, checkpoint: Checkpoint) -> Outcome:
@@ -75,11 +78,11 @@ class Loop:
                 network, training = self.tuner.tune(network, share, place)
                 rounds += [training] if training else []
 
-            step = self.meter.measure(network, rounds, checkpoint.within(number))
+            step = self.meter.measure(network, self.finish, rounds, checkpoint.within(number))
             steps = (*outcome.steps, step)
             if schedule.limit and schedule.limit.load(step.score) > 1:
                 return replace(outcome, steps=steps, stop=StopReason.STEP_BREAKS_LIMIT)
-            outcome = Outcome(network, step, errors, steps, plan=plan)
+            outcome = Outcome(network, step, errors, steps, plan=plan, finish=self.finish)
             if schedule.target and step.cut(schedule.target.measure) >= schedule.target.cut:
                 return replace(outcome, stop=StopReason.TARGET_MET)
         return outcome

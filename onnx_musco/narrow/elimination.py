@@ -65,12 +65,12 @@ def eliminate(readers: Sequence[Reader], count: int) -> tuple[Array, Array]:
     return np.array([*order, *alive]), np.interp(np.arange(count), removed, damages)
 
 
-def made_up_for(weight: Array, covariance: Array, kept: Array) -> Array:
+def made_up_for(weight: Array, covariance: Array | None, kept: Array) -> Array:
     """The weight, (out, in, *kernel), that does as much as it can with only the `kept` inputs."""
     gone = np.setdiff1d(np.arange(weight.shape[1]), kept)
     result = np.zeros_like(weight)
     result[:, kept] = weight[:, kept]
-    if covariance.ndim == 2:
+    if covariance is not None and covariance.ndim == 2:
         shares = np.linalg.solve(
             covariance[np.ix_(kept, kept)].astype(float), covariance[np.ix_(kept, gone)]
         )

@@ -24,8 +24,8 @@ _CORRECTIONS = 6
 
 class Budget:
     def __init__(self, costs: Costs, reduction: Reduction, checkpoint: Checkpoint) -> None:
-        sites = track(reduction.sites(), "Weighing the choices")
-        menus = [Menu.of(site, _recalled_damages(reduction, site, checkpoint)) for site in sites]
+        sites = reduction.sites()
+        menus = list(map(Menu.of, sites, _recalled_damages(reduction, sites, checkpoint.lasting)))
         self._costs, self._narrowing = costs, Narrowing(costs, menus)
         self._candidates = functools.cache(self._narrowing.candidates)
 
@@ -33,12 +33,15 @@ class Budget:
         """The relative squared error that is predicted for this cut."""
         return self._best(self._costs.saving_for(cut))[0]
 
-    def plan(self, cut: float) -> Plan:
+    def plan(self, cut: float, roughly: bool = False) -> Plan:
+        """Unless `roughly` will do, a plan for latency is timed, and corrected."""
         if self._costs.exact:
             saving = self._costs.saving_for(cut)
             # What one more unit of saving costs in damage is what a unit of drag is worth.
             rise = self._best(saving)[0] - self._best(0.95 * saving)[0]
             return self._best(saving, max(rise, 0) / (0.05 * saving) if saving > 0 else 0)[1]
+        if roughly:
+            return self._best(self._costs.saving_for(cut))[1]
         aim = cut * float(np.mean(_TIMING_WINDOW))
         saving, low, high = self._costs.saving_for(aim), 0.0, math.inf
         tried: list[tuple[float, Plan]] = []
@@ -107,7 +110,14 @@ def _covers(choice: Choice | None, later: Choice) -> bool:
     return choice.method == later.method and all(a >= b for a, b in zip(choice.ranks, later.ranks))
 
 
-def _recalled_damages(reduction: Reduction, site: Site, checkpoint: Checkpoint) -> Array:
-    name = f"damage/{site.members[0]}"
-    saved = checkpoint.recall(name, lambda: Saved(None, {"damages": reduction.damages(site)}))
-    return saved.arrays["damages"]
+def _recalled_damages(
+    reduction: Reduction, sites: Sequence[Site], checkpoint: Checkpoint
+) -> list[Array]:
+    names = {site: f"damage/{site.members[0]}" for site in sites}
+    saved = {site: piece for site in sites if (piece := checkpoint.load(names[site]))}
+    missing = [site for site in sites if site not in saved]
+    weighed = track(reduction.damages(missing), "Weighing the choices", len(missing))
+    for damages, site in zip(weighed, missing):
+        saved[site] = Saved(None, {"damages": damages})
+        checkpoint.save(names[site], saved[site])
+    return [saved[site].arrays["damages"] for site in sites]

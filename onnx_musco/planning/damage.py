@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.calibrate.survey import DamageMetric, Survey
+from onnx_musco.calibrate.survey import DamageMetric, LayerSurvey
 from onnx_musco.factorize.chain import Choice
 from onnx_musco.factorize.linalg import TINY, dot
 from onnx_musco.factorize.methods import METHODS
@@ -13,11 +13,11 @@ from onnx_musco.factorize.whitening import Whitening
 from onnx_musco.graph.layer import Layer
 
 
-def damages(layer: Layer, choices: Sequence[Choice], survey: Survey | None) -> Array:
+def damages(layer: Layer, choices: Sequence[Choice], survey: LayerSurvey | None) -> Array:
     """The outputs' relative squared error. Without gradients, the layer's own stands in."""
     total, groups = np.zeros(len(choices)), layer.form.groups
     for group, weight in enumerate(np.split(layer.weight(), groups)):
-        metric = survey.metric(layer, group) if survey else DamageMetric(Whitening([]), None)
+        metric = survey.metric(group) if survey else DamageMetric(Whitening([]), None)
         white = metric.whitening.apply(weight)
         peak = float(np.abs(white).max()) or 1.0
         white = white / peak

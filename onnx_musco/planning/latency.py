@@ -1,6 +1,6 @@
 """Costs in measured seconds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -8,15 +8,16 @@ from onnx_musco.arrays import Array
 from onnx_musco.events import track
 from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.factorize.methods import DENSE
-from onnx_musco.graph.costs import layer_macs, node_macs, stage_macs
+from onnx_musco.graph.costs import Tensors, layer_macs, node_macs, stage_macs
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.widths.site import Width
 from onnx_musco.planning.costs import Costs
-from onnx_musco.planning.timings import ChainTimer, with_stand_ins
+from onnx_musco.planning.timings import FLOAT, ChainTimer, Precision, with_stand_ins
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
+from onnx_musco.runtime.timing import speedup
 
 _TIMED_A_METHOD = 8
 _WHOLE_MODEL_SECONDS = 2.0
@@ -35,12 +36,18 @@ class LatencyCosts(Costs):
         deployment: Deployment,
         choices: Mapping[Layer, Sequence[Choice]],
         widths: Sequence[Width] = (),
+        finish: Callable[[Network], Network] = lambda network: network,
+        precision: Precision = FLOAT,
+        tensors: Tensors | None = None,
     ) -> None:
+        """`finish` makes a network as fast as it will be written. `tensors` are those after it."""
         super().__init__(network, widths)
-        self._deployment, self._tensors = deployment, probe(network, deployment.feed)
-        self.total = float(np.median(deployment.times(seconds=_WHOLE_MODEL_SECONDS / 10)))
+        self._deployment, self._finish = deployment, finish
+        self._tensors = tensors or probe(network, deployment.feed)
+        given, own = deployment.times(finish(network), seconds=_WHOLE_MODEL_SECONDS / 2)
+        self.total, self.head_start = float(np.median(own)), speedup(given, own).value
         self._curves: dict[tuple[str, str], tuple[Array, Array, float]] = {}
-        timer = ChainTimer(network, deployment.device)
+        timer = ChainTimer(network, deployment.device, precision)
         for layer, listed in track(choices.items(), "Timing candidates"):
             for method in dict.fromkeys(choice.method for choice in listed):
                 timed = self._spread(
@@ -82,7 +89,7 @@ class LatencyCosts(Costs):
     def cut(self, plan: Plan) -> float:
         """Measured on the whole model."""
         planned = with_stand_ins(self.network, self.widths, plan)
-        return self._deployment.speedup(planned, _WHOLE_MODEL_SECONDS)
+        return self._deployment.speedup(self._finish(planned), _WHOLE_MODEL_SECONDS)
 
     def explain_ceiling(self, leanest: Plan) -> str:
         layers = [self.layers[name] for name in leanest if name in self.layers]

@@ -63,6 +63,15 @@ def read_widths(plan: str | Path | Mapping[str, Any]) -> dict[str, int]:
     return widths
 
 
+def read_merged_tokens(plan: str | Path | Mapping[str, Any]) -> int:
+    """How many go in each block."""
+    origin, stored = ("the plan", plan) if isinstance(plan, Mapping) else (str(plan), _parse(plan))
+    count = _whole_number(given := stored.get("merged_tokens"))
+    if count is None and given not in (None, 0):
+        raise _wrong(origin, stored, "merged_tokens", "a whole number from 0")
+    return count or 0
+
+
 def _parse(path: object) -> Mapping[str, Any]:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         values = dict(pairs)

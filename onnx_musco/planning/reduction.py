@@ -1,6 +1,6 @@
 """All that the planner and the loop know of a way to make the graph cheaper."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -27,8 +27,8 @@ class Reduction(Protocol):
     def sites(self) -> Sequence[Site]:
         """Those where some choice saves anything."""
 
-    def damages(self, site: Site) -> Array:
-        """For each choice, the relative squared error that it would add to the outputs."""
+    def damages(self, sites: Sequence[Site]) -> Iterator[Array]:
+        """For each site and choice, the relative squared error that it would add to the outputs."""
 
     def parts(self, network: Network, plan: Plan, count: int) -> list[Plan]:
         """What the plan changes in this network, in up to `count` parts."""

@@ -11,7 +11,7 @@ from onnx_musco.graph.find import find_all
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.options import Options
-from onnx_musco.planning.plan_file import read_plan, read_widths
+from onnx_musco.planning.plan_file import read_merged_tokens, read_plan, read_widths
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,19 @@ class LayerRequest:
     excluded: set[str]
     plan: dict[str, Choice]
     widths: dict[str, int]
+    merged_tokens: int
 
     @staticmethod
     def of(options: Options, given: Network) -> "LayerRequest":
         matcher = _Matcher(given)
         included = matcher.matching_any(options.include, "--include") or None
-        plan, widths = {}, {}
+        plan, widths, merged = {}, {}, 0
         if options.plan is not None:
             plan, widths = matcher.assign(read_plan(options.plan)), read_widths(options.plan)
+            merged = read_merged_tokens(options.plan)
             included = plan.keys() & (included or plan.keys())
         return LayerRequest(
-            included, matcher.matching_any(options.exclude, "--exclude"), plan, widths
+            included, matcher.matching_any(options.exclude, "--exclude"), plan, widths, merged
         )
 
 

@@ -5,19 +5,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-_TRIALS = 6
+from onnx_musco.tasks.limit import Limit
+
+_TRIALS = 3
+_TRIALS_FOR_ANY_RESULT = 6
 _CLOSE_ENOUGH = 1.03
 _FIRST_CUT = 1.5
-_HARMLESS_DAMAGE = 1e-4
-_LONGEST_STRIDE = 1.7
+_HARMLESS = 0.01
+_LONGEST_STRIDE = 2.0
 
 
 class CutSearch:
     """The predicted damage gives the curve its shape, and trials give it its scale.
 
-    A trial's load is how much of the limit it used. If the limit is a floor, which the user did
-    not ask for, a trial that is roughly at it ends the search. `floor` is then the predicted error
-    at which it is expected.
+    A trial's load is how much of the limit it used. A floor, which the user did not ask for, need
+    only be roughly reached.
     """
 
     def __init__(
@@ -25,56 +27,64 @@ class CutSearch:
         damage: Callable[[float], float],
         ceiling: float,
         from_ceiling: bool,
-        floor: float | None,
+        limit: Limit | None,
+        start: tuple[float, float | None] = (1.0, None),
     ) -> None:
-        self._damage, self._ceiling = damage, ceiling
-        self._from_ceiling, self._thorough = from_ceiling, floor is None
-        self._floor = floor
-        self._within, self._beyond = (1.0, 0.0), (math.inf, math.inf)
+        """`start` is the cut that needs no fit, and its load if there is such a result already."""
+        self._damage, self._ceiling, self._from_ceiling = damage, ceiling, from_ceiling
+        self._thorough = limit is None or limit.max_drop is not None
+        self._expected = limit.expected_harm if limit else None
+        self._power = limit.power if limit else 1.0
+        self._base, self._has_result = min(start[1] or 0.0, 0.6), start[1] is not None
+        self._within, self._beyond = (start[0], self._base), (math.inf, math.inf)
         self.trials = 0
 
     def record(self, cut: float, load: float) -> None:
         self.trials += 1
         if load <= 1:
-            self._within = cut, load
+            self._within, self._has_result = (cut, load), True
         else:
             self._beyond = cut, load
 
     def time_share(self) -> float:
         """The part of the remaining training time for the next trial."""
         likely_last = self._from_ceiling and not (self.trials and self._thorough)
-        return 0.5 if likely_last else 1 / (_TRIALS - self.trials)
+        return 0.5 if likely_last else 1 / max(_TRIALS - self.trials, 2)
 
     def next_cut(self) -> float | None:
-        if not self.trials and self._floor:
-            cut = self._cut_at(self._floor, 1.0, self._ceiling)
-            return min(max(cut, _CLOSE_ENOUGH**3), self._ceiling)
-        if not self.trials:
-            harmless = self._cut_at(math.sqrt(_HARMLESS_DAMAGE), 1.0, self._ceiling)
-            return (
-                self._ceiling
-                if self._from_ceiling
-                else min(max(_FIRST_CUT, harmless), self._ceiling)
-            )
         (low, low_load), (high, high_load) = self._within, self._beyond
+        if not self.trials:
+            return min(self._first_cut(low), self._ceiling)
         found = low == self._ceiling or low_load > (0.9 if self._thorough else 0.6)
-        if found or self.trials == _TRIALS or high < _CLOSE_ENOUGH * low:
+        spent = self.trials >= (_TRIALS if self._has_result else _TRIALS_FOR_ANY_RESULT)
+        if found or spent or high < _CLOSE_ENOUGH * low:
             return None
-        aim = 0.95 if self._thorough else 0.9
-        low_error = math.sqrt(self._damage(low))
+        # A last trial that breaks the limit is wasted.
+        aim = 0.92 if self.trials < _TRIALS - 1 else max(0.8, (1 + low_load) / 2)
         if high == math.inf:
-            top = min(low * _LONGEST_STRIDE, self._ceiling)
-            cut = self._cut_at(low_error * aim / low_load, low, top) if low_load > 0.1 else top
-            return min(max(cut, _CLOSE_ENOUGH * low), top)
+            top, used = min(low * _LONGEST_STRIDE, self._ceiling), low_load - self._base
+            wanted = self._harm(low) * (aim - self._base) / max(used, 0.1)
+            return min(max(self._cut_at(wanted, low, top), _CLOSE_ENOUGH * low), top)
         part = (aim - low_load) / (high_load - low_load)
-        error = low_error + part * (math.sqrt(self._damage(high)) - low_error)
-        span = high / low
-        return float(np.clip(self._cut_at(error, low, high), low * span**0.15, low * span**0.9))
+        wanted, span = self._harm(low) + part * (self._harm(high) - self._harm(low)), high / low
+        return float(np.clip(self._cut_at(wanted, low, high), low * span**0.15, low * span**0.9))
 
-    def _cut_at(self, error: float, low: float, high: float) -> float:
-        if self._damage(high) <= error**2:
+    def _first_cut(self, low: float) -> float:
+        if self._from_ceiling and self._thorough:
+            return self._ceiling
+        if self._expected is None:
+            return max(_FIRST_CUT * low, self._cut_at(_HARMLESS, low, self._ceiling))
+        wanted = (1 - self._base) * self._expected**self._power
+        return max(self._cut_at(wanted, low, self._ceiling), low * _CLOSE_ENOUGH**3)
+
+    def _harm(self, cut: float) -> float:
+        """In proportion to the load that this cut should add."""
+        return math.pow(self._damage(cut), self._power / 2)
+
+    def _cut_at(self, harm: float, low: float, high: float) -> float:
+        if self._harm(high) <= harm:
             return high
         for _ in range(8):
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if self._damage(middle) <= error**2 else (low, middle)
+            low, high = (middle, high) if self._harm(middle) <= harm else (low, middle)
         return low

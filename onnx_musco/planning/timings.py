@@ -5,8 +5,8 @@ import json
 import logging
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,17 @@ logger = logging.getLogger(__name__)
 _CACHE_VERSION = 1
 _SECONDS_A_CHAIN = 0.03
 _TIMED_TOGETHER_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Precision:
+    """`convert` puts one float chain into it."""
+
+    name: str
+    convert: Callable[[Network], Network]
+
+
+FLOAT = Precision("float", lambda network: network)
 
 
 def stand_in(layer: Layer, choice: Choice) -> Chain:
@@ -63,10 +74,16 @@ def cache_folder() -> Path:
 
 
 class ChainTimer:
-    def __init__(self, network: Network, device: Device) -> None:
+    def __init__(self, network: Network, device: Device, precision: Precision = FLOAT) -> None:
         self._empty = replace(network, nodes=(), weights={}, inputs=(), outputs=())
-        self._device = device
-        self._setting = (_CACHE_VERSION, describe_machine(device), device, network.opset)
+        self._device, self._convert = device, precision.convert
+        self._setting = (
+            _CACHE_VERSION,
+            describe_machine(device),
+            device,
+            network.opset,
+            precision.name,
+        )
         self._known: dict[str, list[float]] = {}
 
     def seconds(self, layer: Layer, source: Shape, choices: Sequence[Choice]) -> list[float]:
@@ -93,7 +110,7 @@ class ChainTimer:
         feed = {"x": np.random.default_rng(0).random(source, np.float32).astype(layer.form.dtype)}
 
         def timed(choice: Choice) -> Repeater:
-            return repeater(self._model(layer, source, choice), self._device, feed)
+            return repeater(self._convert(self._model(layer, source, choice)), self._device, feed)
 
         present, result = timed(layer.choice or DENSE), list[float]()
         together = max(

@@ -70,6 +70,18 @@ def quantize(
     return with_int8(network, int8_layers(network, kept), scheme, ranges_of)
 
 
+def for_timing(network: Network, scheme: Scheme, whole: bool = True) -> Network:
+    """As fast as the real thing, with made-up ranges.
+
+    Unless it is a `whole` model, its last convolutions are in INT8 too.
+    """
+    network = with_records(network, [])
+    if whole and not scheme.symmetric:
+        network = _with_padded_channels(network, int8_layers(network))
+    layers = int8_layers(network, last_too=not whole)
+    return with_int8(network, layers, scheme, lambda names: dict.fromkeys(names, (-4.0, 4.0)))
+
+
 def _with_padded_channels(network: Network, layers: Collection[Layer]) -> Network:
     """The fast INT8 convolutions read four channels at a time, so images get a fourth, of zeros."""
     names, nodes, weights = network.names(), list[NodeProto](), dict(network.weights)

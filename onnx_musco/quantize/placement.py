@@ -36,7 +36,9 @@ def stage_names(network: Network, names: Collection[str]) -> set[str]:
     return {stage.name for stage in stages if stage.nodes[0] in nodes}
 
 
-def int8_layers(network: Network, keep_float: Collection[str] = ()) -> list[Layer]:
+def int8_layers(
+    network: Network, keep_float: Collection[str] = (), last_too: bool = False
+) -> list[Layer]:
     """Each stage of a chain is a layer here, with a name of its own.
 
     The last convolutions stay float: in 8 bits, scores tie, and boxes swamp scores. A last matrix
@@ -50,7 +52,8 @@ def int8_layers(network: Network, keep_float: Collection[str] = ()) -> list[Laye
         if layer.form.dtype == np.float32
         and layer.name not in keep_float
         and not (layer.form.weight_on_left or layer.form.transposed_input)
-        and (layer.form.window is None or (layer.form.op_type == "Conv" and layer.result in inner))
+        and layer.form.op_type != "ConvTranspose"
+        and (layer.form.window is None or last_too or layer.result in inner)
     ]
 
 

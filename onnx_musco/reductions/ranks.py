@@ -1,12 +1,13 @@
 """Ranks: a layer becomes a chain of thinner ones."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.factorizer import Factorizer
-from onnx_musco.calibrate.sequential import Kept
+from onnx_musco.calibrate.gatherer import Kept
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.factorize.methods import DENSE
@@ -16,6 +17,7 @@ from onnx_musco.graph.network import Network
 from onnx_musco.planning.costs import Costs, ParameterCosts, rank_sites
 from onnx_musco.planning.damage import damages
 from onnx_musco.planning.reduction import Site
+from onnx_musco.runtime.workers import workers
 
 
 class Ranks:
@@ -27,9 +29,13 @@ class Ranks:
     def sites(self) -> Sequence[Site]:
         return rank_sites(self._costs, self._choices)
 
-    def damages(self, site: Site) -> Array:
-        layer = self._costs.layers[site.members[0]]
-        return len(site.members) * damages(layer, site.choices, self._factorizer.survey)
+    def damages(self, sites: Sequence[Site]) -> Iterator[Array]:
+        def problem(site: Site) -> Callable[[], Array]:
+            layer = self._costs.layers[site.members[0]]
+            return partial(damages, layer, site.choices, self._factorizer.surveyed(layer))
+
+        for site, each in zip(sites, workers().solve(map(problem, sites))):
+            yield len(site.members) * each
 
     def apply(
         self, network: Network, plan: Plan, checkpoint: Checkpoint, kept: Kept | None = None

@@ -1,19 +1,19 @@
 """Widths: neurons, heads and channels are removed, and the layers that read them refitted."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.factorizer import Factorizer
-from onnx_musco.calibrate.survey import DamageMetric
+from onnx_musco.calibrate.survey import DamageMetric, LayerSurvey
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.factorize.chain import Chain, Choice, Plan
-from onnx_musco.factorize.linalg import TINY, dot, unfold
+from onnx_musco.factorize.linalg import TINY, unfold
 from onnx_musco.factorize.methods import DENSE, METHODS
-from onnx_musco.factorize.products import product
-from onnx_musco.factorize.whitening import Root, Whitening
+from onnx_musco.factorize.whitening import Root, Whitening, second_moment
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
@@ -25,6 +25,7 @@ from onnx_musco.narrow.elimination import Reader, eliminate, made_up_for
 from onnx_musco.planning.costs import Costs, width_sites
 from onnx_musco.planning.reduction import Site
 from onnx_musco.reductions.ranks import Ranks
+from onnx_musco.runtime.workers import workers
 
 # At equal predicted damage, three detectors lost far more by a channel than by a rank.
 _CHANNEL_CAUTION = 4.0
@@ -40,14 +41,17 @@ class Widths:
     def sites(self) -> Sequence[Site]:
         return [*width_sites(self._costs, self._align), *self._ranks.sites()]
 
-    def damages(self, site: Site) -> Array:
-        if not (width := self._costs.widths.get(site.members[0])):
-            return self._ranks.damages(site)
-        caution = _CHANNEL_CAUTION if width.kind == "channels" else 1
-        return (
-            caution
-            * self._eliminate(width)[1][[width.count - choice.ranks[0] for choice in site.choices]]
-        )
+    def damages(self, sites: Sequence[Site]) -> Iterator[Array]:
+        widths = [self._costs.widths.get(site.members[0]) for site in sites]
+        eliminated = self._eliminations([width for width in widths if width])
+        of_ranks = self._ranks.damages([site for site, width in zip(sites, widths) if not width])
+        for site, width in zip(sites, widths):
+            if width:
+                removed = [width.count - choice.ranks[0] for choice in site.choices]
+                caution = _CHANNEL_CAUTION if width.kind == "channels" else 1
+                yield caution * next(eliminated)[1][removed]
+            else:
+                yield next(of_ranks)
 
     def parts(self, network: Network, plan: Plan, count: int) -> list[Plan]:
         """Each part names all the widths, since each needs to know what is left of them."""
@@ -59,10 +63,10 @@ class Widths:
     def apply(
         self, network: Network, plan: Plan, checkpoint: Checkpoint
     ) -> tuple[Network, Mapping[str, float]]:
+        counts = {w: plan[key].ranks[0] for key, w in self._costs.widths.items() if key in plan}
         units = {
-            width: np.sort(self._eliminate(width)[0][-plan[key].ranks[0] :])
-            for key, width in self._costs.widths.items()
-            if key in plan
+            width: np.sort(order[-counts[width] :])
+            for width, (order, _) in zip(counts, self._eliminations(list(counts)))
         }
         kept = kept_indices(units, next(iter(units)).shapes) if units else {}
         if not self._is_narrowed(network, plan):
@@ -90,39 +94,41 @@ class Widths:
             layer.shape != self._costs.layers[layer.name].shape for layer in now
         )
 
-    def _eliminate(self, width: Width) -> tuple[Array, Array]:
-        if width not in self._eliminated:
-            readers = [
-                self._reader(self._costs.layers[n], owned) for n, owned in width.readers.items()
-            ]
-            self._eliminated[width] = eliminate(readers, width.count)
-        return self._eliminated[width]
+    def _eliminations(self, widths: Sequence[Width]) -> Iterator[tuple[Array, Array]]:
+        def problem(width: Width) -> Callable[[], tuple[Array, Array]]:
+            layers = [self._costs.layers[name] for name in width.readers]
+            return partial(_eliminate, width, layers, list(map(self._factorizer.surveyed, layers)))
 
-    def _metric(self, layer: Layer) -> tuple[Root, Whitening, float | None]:
-        """The root of its inputs' covariance, those of its other axes, and the damage's scale."""
-        survey = self._factorizer.survey
-        metric = survey.metric(layer, 0) if survey else DamageMetric(Whitening([]), None)
-        outputs, inputs, *kernel = metric.whitening.roots or (None, None)
-        ones = np.ones(layer.shape[1], np.float32)
-        return inputs or Root(ones, ones), Whitening([outputs, None, *kernel]), metric.scale
-
-    def _reader(self, layer: Layer, owned: Array) -> Reader:
-        root, others, scale = self._metric(layer)
-        weight = others.apply(layer.weight())
-        white = root.apply(weight, 1)
-        weight = unfold(weight, 1) * math.sqrt(scale or 1 / (dot(white, white) + TINY))
-        inverse = (
-            product(root.inverse.T, root.inverse)
-            if root.inverse.ndim == 2
-            else np.diag(root.inverse**2)
-        )
-        return Reader(np.ascontiguousarray(weight), inverse, owned)
+        solved = workers().solve([problem(w) for w in widths if w not in self._eliminated])
+        for width in widths:
+            if width not in self._eliminated:
+                self._eliminated[width] = next(solved)
+            yield self._eliminated[width]
 
     def _without_inputs(self, layer: Layer, kept: Array) -> Chain:
         """Where the fit starts, and what it falls back on where its rows say little."""
-        factor = self._metric(layer)[0].factor
-        covariance = product(factor, factor.T) if factor.ndim == 2 else factor
+        survey = self._factorizer.surveyed(layer)
+        covariance = survey.input_covariance(0) if survey else None
         return Chain(DENSE, (made_up_for(layer.weight(), covariance, kept),), layer.bias)
+
+
+def _eliminate(
+    width: Width, layers: Sequence[Layer], surveys: Sequence[LayerSurvey | None]
+) -> tuple[Array, Array]:
+    return eliminate(list(map(_reader, layers, width.readers.values(), surveys)), width.count)
+
+
+def _reader(layer: Layer, owned: Array, survey: LayerSurvey | None) -> Reader:
+    metric = survey.metric(0) if survey else DamageMetric(Whitening([]), None)
+    outputs, inputs, *kernel = metric.whitening.roots or (None, None)
+    ones = np.ones(layer.shape[1], np.float32)
+    root, weight = (
+        inputs or Root(ones, ones),
+        Whitening([outputs, None, *kernel]).apply(layer.weight()),
+    )
+    scale = metric.scale or 1 / (float(np.square(root.apply(weight, 1)).sum()) + TINY)
+    inverse = second_moment(root.inverse) if root.inverse.ndim == 2 else np.diag(root.inverse**2)
+    return Reader(np.ascontiguousarray(unfold(weight, 1) * math.sqrt(scale)), inverse, owned)
 
 
 def _possible(layer: Layer, choice: Choice) -> Choice:

@@ -15,6 +15,7 @@ class Point:
     y: float
     label: str = ""
     y_range: tuple[float, float] | None = None
+    marked: bool = False
 
 
 def _ticks(values: Sequence[float]) -> list[float]:
@@ -50,7 +51,8 @@ def line_chart(lines: Sequence[Sequence[Point]], x_title: str, y_title: str) -> 
         if point.y_range:
             low, high = map(down, point.y_range)
             parts.append(f'<path class="range" d="M{left} {low}V{high}"/>')
-        parts.append(f'<circle cx="{left}" cy="{top}" r="3.5"/>')
+        look = 'class="marked" r="5.5"' if point.marked else 'r="3.5"'
+        parts.append(f'<circle cx="{left}" cy="{top}" {look}/>')
         side = 'dx="-7" text-anchor="end"' if float(left) > _RIGHT - 60 else 'dx="7"'
         parts.append(f'<text x="{left}" y="{top}" dy="-6" {side}>{escape(point.label)}</text>')
     middle, centre = f"{(_LEFT + _RIGHT) / 2} {_HEIGHT - 8}", f"13 {(_TOP + _BOTTOM) / 2}"

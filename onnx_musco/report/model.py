@@ -89,6 +89,9 @@ class Report:
     node_share: float = 1.0
     task: TaskReport | None = None
     widths: list[WidthReport] = field(default_factory=list)
+    quantized: bool = False
+    float_layers: list[str] = field(default_factory=list)
+    merged_tokens: int = 0
     examples: Sequence[Example] = field(default=(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:

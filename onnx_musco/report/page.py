@@ -28,7 +28,7 @@ pre, .warning { padding: .6em .9em; border-radius: 6px; white-space: pre-wrap; b
 .charts section { flex: 0 1 480px } svg { fill: #1668b8 }
 svg text { font-size: 12px; fill: #4a5866 }
 polyline, .range { fill: none; stroke: #1668b8; stroke-width: 1.5 } .range { opacity: .35 }
-.grid { stroke: #e2e7ed } .bar { width: 110px } .before { fill: #b3bec9 }
+.marked { fill: #d9730d } .grid { stroke: #e2e7ed } .bar { width: 110px } .before { fill: #b3bec9 }
 """
 
 
@@ -78,20 +78,21 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "
 
 
 def _steps(report: Report) -> str:
-    def point(speedup: float, score: Score, label: str) -> Point:
-        return Point(speedup, score.value.value, label, (score.value.low, score.value.high))
+    def point(speedup: float, score: Score, label: str, marked: bool = False) -> Point:
+        return Point(speedup, score.value.value, label, (score.value.low, score.value.high), marked)
 
     points = [point(1.0, report.before.score, "original")]
     for number, step in enumerate(report.steps, start=1):
-        kept = report.changed and step.score == report.after.score
-        points.append(
-            point(step.speedup, step.score, f"{number}, the result" if kept else str(number))
+        alone = step.quantized and not step.reduced
+        label = (
+            f"{number}{', INT8 alone' * alone}{', the result' * summary.is_result(step, report)}"
         )
+        points.append(point(step.speedup, step.score, label, alone))
     metric = summary.METRIC_NAMES[report.after.score.metric]
-    return _section(
-        "Score and speed of each step",
-        line_chart([sorted(points, key=lambda p: p.x)], "Speed-up", metric),
-    )
+    chart = line_chart([[each] for each in points], "Speed-up", metric)
+    rows = list(map(_cells, summary.trial_rows(report)))
+    table = _table(summary.TRIAL_HEADINGS, rows, "layers") if rows else ""
+    return _section("Score and speed of what was tried", chart + table)
 
 
 def _training(report: Report) -> str:

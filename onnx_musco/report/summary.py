@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from onnx_musco.loop.measure import Step
 from onnx_musco.report.model import LayerReport, Report, WidthReport
 from onnx_musco.runtime.timing import Interval, fixed
 from onnx_musco.tasks.task import Score
@@ -23,6 +24,7 @@ METRIC_NAMES = {
     "custom": "Own metric",
 }
 WIDTH_HEADINGS = ("Width", "Of", "Units")
+TRIAL_HEADINGS = ("Tried", "Way", "Fewer MACs", "Speed", "Lost")
 TOTAL_HEADINGS = ("", "Before", "After", "Change")
 LAYER_HEADINGS = ("Layer", "Shape", "Method", "Ranks", "Error", "MACs", "Time, ms")
 
@@ -71,6 +73,32 @@ def total_rows(report: Report) -> list[tuple[str, str, str, str]]:
     ]
 
 
+def way(step: Step) -> str:
+    if step.quantized:
+        return "reduced, INT8" if step.reduced else "INT8 alone"
+    return "reduced" if step.reduced else "simplified"
+
+
+def is_result(step: Step, report: Report) -> bool:
+    same = step.score == report.after.score and step.quantized == report.quantized
+    return report.changed and same
+
+
+def trial_rows(report: Report) -> list[tuple[str, ...]]:
+    """Nothing if only one model was measured."""
+    rows = [
+        (
+            f"{number}{', the result' * is_result(step, report)}",
+            way(step),
+            f"{step.macs_cut:.2f}×",
+            f"{step.speedup:.2f}×",
+            with_interval(step.score.drop),
+        )
+        for number, step in enumerate(report.steps, start=1)
+    ]
+    return [*rows] if len(rows) > 1 else []
+
+
 def layer_row(layer: LayerReport) -> tuple[str, ...]:
     return (
         layer.name,
@@ -113,8 +141,15 @@ def facts(report: Report) -> list[tuple[str, str]]:
     setting = ", ".join(f"{key} {value}" for key, value in report.deployment.items())
     if report.deployment["provider"] != "cpu":
         setting += f", {report.node_share:.0%} of the nodes"
+    spared = ", ".join(report.float_layers)
+    precision = f"all layers that can be, but for {spared}" if spared else "all layers that can be"
     return [
         *([("Task", f"{report.task.name} ({report.task.reason})")] if report.task else []),
+        *(
+            [("Merged", f"{report.merged_tokens} tokens in each block")]
+            * bool(report.merged_tokens)
+        ),
+        *([("In INT8", precision)] * report.quantized),
         ("Stopped", report.stop),
         ("Fitted on", report.fitted_on),
         ("Scored on", report.scored_on),

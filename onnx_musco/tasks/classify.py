@@ -15,7 +15,7 @@ from onnx_musco.tasks.chances import SCORE_NAMES, ClassScores, class_names, sum_
 from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.intervals import complement, paired_drop, percentage
 from onnx_musco.tasks.nodes import Term, root
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 _LINEAR_ENDS = ("Gemm", "MatMul", "Conv", "QGemm", "FusedGemm", "Add", "GlobalAveragePool")
 # A least-squares fit shrinks the winning score most of all; only a sharp softmax sees that.
@@ -36,7 +36,7 @@ class Classify(Task[_Picks]):
     name, label_kind = "classify", "classes"
     floor = Allowance(error=0.25, surely={"top1": 5.0, "agreement": 20.0})
     ruin = Allowance(error=0.5, surely={"top1": 12.0, "agreement": 30.0})
-    harm_at_floor, stand_in_error = 0.25, 0.18
+    typical, stand_in_error = Typical(0.25, 2.2, 14), 0.18
 
     def __init__(self, evidence: Evidence, output: str, scores: str, reason: str) -> None:
         """The class is read from `output`. `scores` is that, or what it was picked from."""

@@ -13,7 +13,7 @@ from onnx_musco.data.truth import PairScores
 from onnx_musco.tasks.evidence import Evidence, as_float
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, channels_last, mask_weights, spread_of
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 _NAMES = re.compile("embed|hidden_state|feature|pooled|pooler", re.IGNORECASE)
 _POOLING = ("GlobalAveragePool", "GlobalMaxPool", "ReduceMean", "BatchNormalization")
@@ -38,7 +38,7 @@ class Embed(Task[_Vectors]):
     name, label_kind = "embed", "pairs"
     floor = Allowance(error=0.5, without_labels=22.0, surely={"spearman": 1.0})
     ruin = Allowance(without_labels=50.0, surely={"spearman": 8.0})
-    harm_at_floor = 0.17
+    typical = Typical(0.17, 0.7, 22)
 
     def __init__(self, evidence: Evidence, name: str, reason: str, sure: bool) -> None:
         self.reason, self.sure, self.outputs, self.alike = reason, sure, [name], [name]

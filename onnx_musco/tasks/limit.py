@@ -1,33 +1,75 @@
 """How much score a run may lose: the user's `--max-drop`, or the floor of the plain command."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from onnx_musco.events import warn
 from onnx_musco.runtime.timing import fixed
 from onnx_musco.tasks.other import Other
-from onnx_musco.tasks.task import Allowance, Score, Task
+from onnx_musco.tasks.task import LABEL_POWER, Allowance, Score, Task
 
 _NOISE_ERROR = 0.02
+_BY_LABELS = ("top1", "map", "spearman", "miou", "f1", "psnr")
+_RATIO_SPREAD = 0.5
 
 
 @dataclass(frozen=True)
 class Limit:
-    """Without `max_drop`, this is the task's floor for that `kind` of samples."""
+    """Without `max_drop`, this is the task's floor for that `kind` of samples.
+
+    `metric` is the one that the samples are scored by.
+    """
 
     max_drop: float | None
     kind: str
     task: Task[Any]
+    metric: str
 
     def __str__(self) -> str:
         return "the task's floor" if self.max_drop is None else f"--max-drop {self.max_drop:g}"
 
     @property
+    def power(self) -> float:
+        """The load grows about as this power of the harm."""
+        return LABEL_POWER if self.max_drop is not None and self.metric in _BY_LABELS else 1.0
+
+    @property
     def expected_harm(self) -> float | None:
-        """The predicted error of the view at which a floor is about reached."""
-        if self.max_drop is not None:
+        """The root of the predicted damage at which the limit is about reached, if known."""
+        typical = (Other if self.metric == "closeness" else self.task).typical
+        if self.max_drop is None:
+            return self.task.typical.harm if self.kind == "real" else 2 * self._stand_in_error
+        if self.metric == "custom" or self.kind != "real":
             return None
-        return self.task.harm_at_floor if self.kind == "real" else 2 * self._stand_in_error
+        usual = typical.with_labels if self.metric in _BY_LABELS else typical.without_labels
+        return typical.harm * math.pow(self.max_drop / usual, 1 / self.power)
+
+    def likely_load(self, score: Score, trials: Sequence[Score]) -> float:
+        """As `load`, but more if the score, which is one of `trials`, seems to have been lucky.
+
+        A drop is noisy, while how far the answers moved is not. So the ratio of the two is pooled
+        over the trials and, with labels, over what other models showed.
+        """
+        if self.max_drop is None or self.metric == "custom" or not (own := self._moved(score)):
+            return self.load(score)
+        ratios, errors = ([1.0], [_RATIO_SPREAD]) if self.metric in _BY_LABELS else ([], [])
+        for trial in trials:
+            if moved := self._moved(trial):
+                ratios.append(trial.drop.value / moved)
+                # Trials share their samples, and so their luck. Far ones say less about this one.
+                noise = (trial.drop.high - trial.drop.low) / 4 * math.sqrt(len(trials)) / moved
+                errors.append(math.hypot(noise, _RATIO_SPREAD * ratios[-1] * math.log(moved / own)))
+        ratio = np.average(ratios, weights=1 / (np.square(errors) + 1e-12))
+        return max(self.load(score), float(ratio) * own / (self.max_drop + 1e-9))
+
+    def _moved(self, score: Score) -> float:
+        if self.metric not in _BY_LABELS:
+            return score.output_error
+        return self.task.typical.drop_with_labels(score.drop_without_labels or 0)
 
     def load(self, score: Score) -> float:
         """How much of the limit is used. Above 1, it is broken."""
@@ -47,8 +89,12 @@ def _judge(task: Task[Any], score: Score) -> Task[Any] | type[Other]:
     return Other if score.metric == "closeness" else task
 
 
+def ruin_load(score: Score, task: Task[Any]) -> float:
+    return _judge(task, score).ruin.load(score)
+
+
 def warn_if_ruined(score: Score, task: Task[Any]) -> None:
-    if _judge(task, score).ruin.load(score) > 1:
+    if ruin_load(score, task) > 1:
         warn(
             f"the result is far from the original (outputs differ by {score.output_error:.0%}, "
             f"{score.metric} is {score.value.value:.1f}); "

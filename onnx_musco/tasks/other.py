@@ -7,14 +7,14 @@ import numpy as np
 from onnx_musco.arrays import as_array
 from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.tasks.evidence import Evidence
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Shown, Task
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Shown, Task, Typical
 
 _VALUES_SHOWN = 6
 
 
 class Other(Task[None]):
     name = "other"
-    floor, ruin, harm_at_floor = Allowance(error=0.12), Allowance(error=0.4), 0.05
+    floor, ruin, typical = Allowance(error=0.12), Allowance(error=0.4), Typical(0.05, 12, 12)
 
     def __init__(self, shown: Sequence[str]) -> None:
         self.reason, self.sure, self._shown = "the outputs fit no other task", False, shown

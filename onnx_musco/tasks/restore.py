@@ -15,7 +15,7 @@ from onnx_musco.tasks.evidence import Evidence, as_float, image_input
 from onnx_musco.tasks.intervals import from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term
 from onnx_musco.tasks.pictures import as_picture
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 _HIGHEST_PSNR = 100.0
 _LEAST_LIKENESS = 0.5
@@ -37,7 +37,7 @@ class Restore(Task[_Errors]):
     name, label_kind = "restore", "images"
     floor = Allowance(without_labels=0.2, surely={"psnr": 0.2})
     ruin = Allowance(without_labels=3.0, surely={"psnr": 2.0})
-    harm_at_floor, stand_in_error = 0.07, 0.01
+    typical, stand_in_error = Typical(0.07, 0.2, 0.2), 0.01
 
     def __init__(self, evidence: Evidence, name: str, source: str, axis: int) -> None:
         self.reason = f"output {name!r} is an image like the input"

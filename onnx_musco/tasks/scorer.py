@@ -1,7 +1,9 @@
 """Score models against the original on one set of samples."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +13,7 @@ import numpy as np
 from onnx import ModelProto
 
 from onnx_musco.arrays import Array, as_array
-from onnx_musco.data.dataset import Dataset
+from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.errors import MuscoError
 from onnx_musco.events import track
 from onnx_musco.graph.network import Network
@@ -19,6 +21,7 @@ from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 from onnx_musco.runtime.timing import Interval
+from onnx_musco.runtime.workers import workers
 from onnx_musco.tasks.closeness import ChannelGroups, distances, relative_error
 from onnx_musco.tasks.evidence import Evidence, also_giving
 from onnx_musco.tasks.intervals import complement
@@ -42,11 +45,31 @@ class Example:
     after: Answer
 
 
+class _Runner:
+    """Runs the original and one other model. Only the latest model's session is kept."""
+
+    def __init__(self, original: Network, device: Device) -> None:
+        self._network, self._device = original, device
+        self._sessions: dict[int, Session] = {}
+
+    def run(self, batch: Batch, number: int, network: Network | None) -> tuple[Outputs, Outputs]:
+        wanted = self._original.run(batch.members, batch.feed)
+        if network is None:
+            return wanted, wanted
+        if number not in self._sessions:
+            self._sessions = {number: Session(network, self._device)}
+        return wanted, self._sessions[number].run(batch.feed)
+
+    @cached_property
+    def _original(self) -> CachedSession:
+        return CachedSession(Session(self._network, self._device), _CACHE_BYTES)
+
+
 class Scorer:
     """Outputs that come after NMS or TopK change order, so their error is taken before that."""
 
     def __init__(self, task: Task[Any], evidence: Evidence, data: Dataset, device: Device) -> None:
-        self._task, self._data, self._device = task, data, device
+        self._task, self._data = task, data
         self._outputs, self._compared = evidence.outputs, list[str]()
         for name in evidence.outputs:
             ends = evidence.ends_behind(name) if name in evidence.selected else []
@@ -59,8 +82,10 @@ class Scorer:
             and all(value.size for value in evidence.values[name])
         ]
         self._channel_groups = ChannelGroups(evidence, mixed) if mixed else None
-        session = Session(also_giving(evidence.network, self._compared), device)
-        self._original = CachedSession(session, _CACHE_BYTES)
+        self._runners = workers().hold(
+            _Runner(also_giving(evidence.network, self._compared), device)
+        )
+        self._numbers = itertools.count()
         size = sum(array.nbytes for array in evidence.feeds[0].values()) + 2**15
         self._batches = data.groups(max(_BATCH_BYTES // size, 1))
         self._harms: WeakKeyDictionary[Network, dict[int, tuple[float, float]]] = (
@@ -82,30 +107,44 @@ class Scorer:
         chosen = {
             order[place]: rank for rank, place in reversed(places.items()) if place < len(order)
         }
-        session, source, examples = Session(network, self._device), self._data.source, []
-        for batch in self._data.read([(member,) for member in reversed(chosen)]):
+        source, examples = self._data.source, []
+        for batch, wanted, got in self._outputs_of(network, [(m,) for m in reversed(chosen)]):
             (member,), feed = batch.members, batch.feed
             shown = Shown(
                 feed, source.picture(member) or input_picture(feed), source.tokens(member)
             )
-            wanted = feed | self._original.run(batch.members, feed)
-            answers = self._task.show(wanted, feed | session.run(feed), shown)
+            answers = self._task.show(wanted, got, shown)
             name = source.text(member) or source.name(member) or f"sample {member}"
             examples.append(Example(chosen[member], name, *answers))
         return examples
 
+    def _outputs_of(
+        self, network: Network | None, groups: Sequence[tuple[int, ...]]
+    ) -> Iterator[tuple[Batch, Outputs, Outputs]]:
+        """Each batch, with the original's and the network's tensors, the inputs among them."""
+        waiting = deque[Batch]()
+
+        def sent() -> Iterator[tuple[Batch]]:
+            for batch in self._data.read(groups):
+                waiting.append(batch)
+                yield (batch,)
+
+        shared = next(self._numbers), workers().share(network)
+        for wanted, got in self._runners.call(_Runner.run, sent(), *shared):
+            batch = waiting.popleft()
+            yield batch, {**batch.feed, **wanted}, {**batch.feed, **got}
+
     def _compare(self, network: Network | None) -> Score:
-        compared, session = self._compared, None
+        compared, showing = self._compared, None
         if network:
             if not all(name in network.producers or name in self._outputs for name in compared):
                 compared = list(self._outputs)
-            session = Session(also_giving(network, compared), self._device)
+            showing = also_giving(network, compared)
         rows: list[Any] = []
         sums: list[list[Array]] = []
         harms: dict[int, tuple[float, float]] = {}
-        for batch in track(self._data.read(self._batches), "Scoring", len(self._batches)):
-            wanted = batch.feed | self._original.run(batch.members, batch.feed)
-            got = batch.feed | session.run(batch.feed) if session else wanted
+        results = self._outputs_of(showing, self._batches)
+        for batch, wanted, got in track(results, "Scoring", len(self._batches)):
             count = len(batch.members)
             sums.append(list(self._distances(wanted, got, compared, count)))
             own = self._task.compare(wanted, got, batch, self._data)

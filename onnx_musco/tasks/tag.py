@@ -18,7 +18,7 @@ from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, mask_weights, root
 from onnx_musco.tasks.other import Other
 from onnx_musco.tasks.pictures import class_map
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 _LOGITS_WEIGHT = 0.15
 # Logits of classes that exclude each other have a clear winner at most places.
@@ -38,7 +38,7 @@ class Tag(Task[_Counts]):
     name, label_kind = "tag", "masks"
     floor = Allowance(error=0.5, without_labels=4.0, surely={"miou": 2.0, "f1": 2.0})
     ruin = Allowance(without_labels=30.0, surely={"miou": 10.0, "f1": 10.0})
-    harm_at_floor = 0.1
+    typical = Typical(0.1, 0.8, 4)
 
     def __init__(self, evidence: Evidence, output: str, scores: str, axis: int, sure: bool) -> None:
         """The classes are read from `output`. `scores` is that, or what it was picked from."""

@@ -16,6 +16,8 @@ from onnx_musco.tasks.nodes import Term
 
 Outputs = Mapping[str, Any]
 Row = TypeVar("Row")
+LABEL_POWER = 1.5
+"""Small changes make as many wrong answers right as the reverse, so true losses start slowly."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,26 @@ class Allowance:
 
 
 @dataclass(frozen=True)
+class Typical:
+    """What real models lost, in the task's two metrics, at about its floor.
+
+    `harm` is the root of the damage that was predicted for them.
+    """
+
+    harm: float
+    with_labels: float
+    without_labels: float
+
+    def drop_without_labels(self, harm: float) -> float:
+        return self.without_labels * harm / self.harm
+
+    def drop_with_labels(self, without_labels: float) -> float:
+        return self.with_labels * math.pow(
+            max(without_labels, 0) / self.without_labels, LABEL_POWER
+        )
+
+
+@dataclass(frozen=True)
 class Answer:
     """What a model made of one sample, for people."""
 
@@ -75,14 +97,13 @@ class Task(ABC, Generic[Row]):
     """A `Row` is what the task keeps of one sample's outputs, from the original and a model.
 
     The plain command stays within `floor`, and beyond `ruin` a result is called ruined.
-    `harm_at_floor` is the predicted error of the view at which the floor is about reached.
     """
 
     name: ClassVar[str]
     label_kind: ClassVar[str | None] = None
     floor: Allowance
     ruin: Allowance
-    harm_at_floor: float
+    typical: Typical
     stand_in_error: float = 0.05
     """The floor's output error where only generated images were scored."""
 

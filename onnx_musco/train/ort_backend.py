@@ -26,7 +26,7 @@ class Backend(Protocol):
 class OrtBackend:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._static = problem.data.is_uniform()
+        self._static = problem.uniform
         self._graphs = ByShape[tuple[Session, str, dict[str, str]]](self._static)
 
     def gradients(self, weights: Values, feed: Feed) -> tuple[float, Values]:

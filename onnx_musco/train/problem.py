@@ -1,15 +1,14 @@
 """One fine-tuning problem: a student, the weights to train, and the original to imitate."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.autodiff.flow import trace
 from onnx_musco.autodiff.trainable import NotDifferentiable, feed_for, widened
-from onnx_musco.data.dataset import Dataset
+from onnx_musco.data.dataset import Batch
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
@@ -28,10 +27,10 @@ class Problem:
     """`sizes` gives the typical size of each trained tensor's values, which its steps follow."""
 
     def __init__(self, reference: Reference, student: Network, label_weight: float) -> None:
-        self.reference, viewed = reference, reference.view.on(student)
-        self.data, self.device, self.seed = reference.data, reference.device, reference.seed
-        self.network = viewed.network
-        self.tensors = probe(self.network, feed_for(self.network, self.data.sample(0)))
+        viewed, data = reference.view.on(student), reference.data
+        self.network, self.device = viewed.network, reference.device
+        self.uniform, self.rows_a_sample = data.is_uniform(), data.source.batch
+        self.tensors = probe(self.network, feed_for(self.network, data.sample(0)))
         sizes = _trained_tensors(student)
         self.flow = trace(self.network, self.tensors, sizes)
         terms = [term for term in viewed.terms if term.values in self.flow.active]
@@ -55,13 +54,10 @@ class Problem:
         if label_weight and logits is None:
             raise InputError("--label-weight needs a classifier and labels in --data; drop it")
         objective = Objective(terms, maps, logits, float(label_weight))
-        original = reference.view.on(reference.network).network.computing(objective.compared)
-        self._original = Session(original, self.device)
-        self._cached = CachedSession(self._original, _CACHE_BYTES)
-        feeds = (feed_for(self.network, batch.feed) for batch in self.data[:16].batches(1))
-        seen = [
-            {name: run[name].ravel() for name in maps} for run in map(self._original.run, feeds)
-        ]
+        self._original = reference.view.on(reference.network).network.computing(objective.compared)
+        feeds = (feed_for(self.network, batch.feed) for batch in data[:16].batches(1))
+        runs = map(Session(self._original, self.device).run, feeds) if maps else ()
+        seen = [{name: run[name].ravel() for name in maps} for run in runs]
         maps = {
             n: w / variance(np.concatenate([each[n] for each in seen])) for n, w in maps.items()
         }
@@ -70,28 +66,21 @@ class Problem:
     def start(self) -> dict[str, Array]:
         return {name: self.network.weights[name] for name in self.sizes}
 
-    def feeds(
-        self,
-        data: Dataset,
-        groups: Iterable[tuple[int, ...]],
-        augmentation: Sequence[int] | None = None,
-    ) -> Iterator[Feed]:
-        """The model's inputs and the loss's, for each batch."""
-        varied = augmentation if data.source.augments else None
-        for batch in data.read(groups, varied):
-            feed = feed_for(self.network, batch.feed)
-            original = self._original.run(feed) if varied else self._cached.run(batch.members, feed)
-            rows = len(batch.members) * data.source.batch
-            yield feed | self.objective.targets(original, batch, rows)
+    def feed(self, batch: Batch, varied: bool = False) -> Feed:
+        """The model's inputs and the loss's. A batch that is `varied` will not come again."""
+        feed = feed_for(self.network, batch.feed)
+        original = self._session.run(feed) if varied else self._cached.run(batch.members, feed)
+        return feed | self.objective.targets(
+            original, batch, len(batch.members) * self.rows_a_sample
+        )
 
-    def held_out_loss(self, weights: Mapping[str, Array], samples: int | None = None) -> float:
-        g = Builder(self.network.with_weights(weights), self.tensors)
-        loss, _ = self.objective.append_to(g)
-        session = Session(g.finish([loss]), self.reference.device)
-        data = self.reference.held_out[:samples]
-        groups = data.groups(self.reference.training_batch_size(8))
-        losses = [float(session.run(feed)[loss]) for feed in self.feeds(data, groups)]
-        return float(np.average(losses, weights=list(map(len, groups))))
+    @cached_property
+    def _session(self) -> Session:
+        return Session(self._original, self.device)
+
+    @cached_property
+    def _cached(self) -> CachedSession:
+        return CachedSession(self._session, _CACHE_BYTES)
 
 
 def _trained_tensors(network: Network) -> dict[str, float]:

@@ -61,17 +61,12 @@ class Soap:
         """A step moves each tensor by about its size times the `rate`."""
         self._views = {name: _View.of(weights[name].shape) for name in sizes}
         self._memory = device.memory
-        g, adder = Builder(Network.empty(18), {}), Builder(Network.empty(18), {})
+        g = Builder(Network.empty(18), {})
         rate = g.input("rate", np.float32, [])
         self._updates: dict[str, str] = {}
-        self._sums: dict[str, str] = {}
         for name, size in sizes.items():
             self._updates |= _append_update(g, name, weights[name].shape, g.Mul(rate, size))
-            self._sums[name] = adder.Add(
-                *(adder.input(f"{side}/{name}", np.float32) for side in "ab")
-            )
         self._step = Session(g.finish(self._updates.values()), device)
-        self._adder = Session(adder.finish(self._sums.values()), device)
         self.restart(weights)
 
     @property
@@ -99,15 +94,6 @@ class Soap:
         self.count = int(snapshot["count"])
         names = self._step.inputs - {"rate"} - {f"gradient/{name}" for name in self._views}
         self._state = {name: to_device(snapshot[name], self._memory) for name in sorted(names)}
-
-    def summed(self, first: Values, second: Values) -> Values:
-        feed = {
-            f"{side}/{name}": v
-            for side, part in zip("ab", (first, second))
-            for name, v in part.items()
-        }
-        results = self._adder.run_on_device(feed)
-        return {name: results[output] for name, output in self._sums.items()}
 
     def step(self, gradients: Values, rate: float) -> None:
         """The first step only gathers statistics: without bases it would do harm."""

@@ -3,15 +3,17 @@
 import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from onnx_musco.arrays import Array, Feed
+from onnx_musco.arrays import Array
 from onnx_musco.checkpoint import Checkpoint, Saved
+from onnx_musco.data.dataset import Batch
 from onnx_musco.events import advance, warn
-from onnx_musco.train.ort_backend import Backend, Values
+from onnx_musco.inputs.reference import Reference
+from onnx_musco.train.learners import Learners
 from onnx_musco.train.problem import Problem
 from onnx_musco.train.soap import Soap
 
@@ -28,6 +30,8 @@ _LOWEST_RATE = 1e-5
 _HIGHEST_RATE = 0.05
 _TRIAL_STEPS = 4
 _TRIAL_SAMPLES = 48
+_FEWEST_CHECKED = 16
+_CHECK_SHARE = 0.03
 _FIRST_TRIAL_SHARE = 0.1
 _TRIALS_SHARE = 0.5
 # So much is the noise of the steps, which goes as the rate decays.
@@ -38,10 +42,11 @@ _WORTHWHILE_GAIN = 0.03
 
 @dataclass(frozen=True)
 class Allowance:
-    """Training ends at whichever comes first."""
+    """Training ends at whichever comes first. Building the graphs counts toward the seconds."""
 
     epochs: int | None
     seconds: float | None
+    started: float = field(default_factory=lambda: time.perf_counter())
 
 
 @dataclass
@@ -60,15 +65,15 @@ class State:
 class Trainer:
     def __init__(
         self,
+        reference: Reference,
         problem: Problem,
-        backend: Backend,
+        learners: Learners,
         allowance: Allowance,
         checkpoint: Checkpoint,
         first_rate: float = FIRST_RATE,
     ) -> None:
-        self._problem, self._backend, self._checkpoint = problem, backend, checkpoint
-        self._first_rate = first_rate
-        reference = problem.reference
+        self._learners, self._checkpoint, self._first_rate = learners, checkpoint, first_rate
+        self._held_out, self._check_size = reference.held_out, reference.training_batch_size(8)
         self._data, self._seed = reference.data, reference.seed
         self._best = problem.start()
         self._optimizer = Soap(problem.sizes, self._best, reference.device)
@@ -91,13 +96,15 @@ class Trainer:
         if self._optional:
             self._check_every = _CHECK_EVERY[0]
             self._steps = min(DEFAULT_EPOCHS * epoch, _DEFAULT_MAX_STEPS)
-        self._clock = time.perf_counter()
+        self._clock, self._reserve = allowance.started, 0.0
 
     def run(self) -> tuple[dict[str, Array], State]:
+        self._fit_checks_to_time()
         state = self._resumed() or self._begun()
         feeds, saved = self._feeds(state.step), time.perf_counter()
         while not state.finished:
-            finite = self._step(state, feeds, state.rate * (1 - self._progress(state)))
+            left = 1 - self._progress(state)
+            finite = not left or self._step(state, feeds, state.rate * left)
             state.finished = self._progress(state) >= 1
             due = state.finished or state.step % self._check_every == 0
             if due or not finite:
@@ -109,13 +116,28 @@ class Trainer:
         return self._best, state
 
     def _progress(self, state: State) -> float:
-        return min(max(state.step / self._steps, state.seconds / self._seconds), 1)
+        return min(
+            max(state.step / self._steps, (state.seconds + self._reserve) / self._seconds), 1
+        )
 
     def _tick(self, state: State) -> None:
         before, self._clock = self._clock, time.perf_counter()
         state.seconds += self._clock - before
 
-    def _feeds(self, step: int) -> Iterator[Feed]:
+    def _held_out_loss(self, weights: Mapping[str, Array], samples: int | None = None) -> float:
+        return self._learners.loss(weights, self._held_out[:samples], self._check_size)
+
+    def _fit_checks_to_time(self) -> None:
+        """On a large model, checking all held-out samples could take longer than training may."""
+        if self._seconds < math.inf:
+            started, first = time.perf_counter(), self._held_out[:_FEWEST_CHECKED]
+            self._held_out_loss(self._best, len(first))
+            each = max(time.perf_counter() - started, 1e-9) / len(first)
+            self._held_out = self._held_out[
+                : max(int(_CHECK_SHARE * self._seconds / each), len(first))
+            ]
+
+    def _feeds(self, step: int) -> Iterator[Batch]:
         """Order and augmentation follow from the step alone, so a run can resume anywhere."""
         first_epoch, skipped = divmod(step * self._batches_a_step, self._batches_an_epoch)
         for epoch in itertools.count(first_epoch):
@@ -125,18 +147,20 @@ class Trainer:
             )
             groups = data.groups(self._size)[: self._batches_an_epoch]
             groups.sort(key=lambda members: hash((self._seed, epoch, members)))
-            yield from self._problem.feeds(data, groups[skipped:], [self._seed, epoch])
+            yield from data.read(
+                groups[skipped:], [self._seed, epoch] if data.source.augments else None
+            )
             skipped = 0
 
-    def _step(self, state: State, feeds: Iterator[Feed], rate: float) -> bool:
+    def _step(self, state: State, feeds: Iterator[Batch], rate: float) -> bool:
         """False if the loss is not finite."""
         advance("Fine-tuning", min(self._progress(state), 0.999), 1)
-        total: Values = {}
-        finite = True
-        for feed in itertools.islice(feeds, self._batches_a_step):
-            loss, gradients = self._backend.gradients(self._optimizer.weights, feed)
-            finite = finite and math.isfinite(loss)
-            total = self._optimizer.summed(total, gradients) if total else gradients
+        batches, varied = (
+            list(itertools.islice(feeds, self._batches_a_step)),
+            self._data.source.augments,
+        )
+        loss, total = self._learners.gradients(self._optimizer.weights, batches, varied)
+        finite = math.isfinite(loss)
         if finite:
             warmed = (self._optimizer.count + 1) / _WARM_UP_STEPS
             warmed = max(warmed, self._progress(state) / _FIRST_TRIAL_SHARE)
@@ -147,7 +171,7 @@ class Trainer:
 
     def _check(self, state: State, finite: bool) -> None:
         weights = self._optimizer.weight_arrays()
-        loss = self._problem.held_out_loss(weights) if finite else math.nan
+        loss = self._held_out_loss(weights) if finite else math.nan
         if self._optional and not loss < (1 - _WORTHWHILE_GAIN) * state.best_loss:
             state.finished = True
         state.checks_without_gain = (
@@ -168,8 +192,11 @@ class Trainer:
         self._tick(state)
 
     def _begun(self) -> State:
-        loss = self._problem.held_out_loss(self._best)
+        started, loss = time.perf_counter(), self._held_out_loss(self._best)
+        # The last check will take as long.
+        self._reserve = time.perf_counter() - started
         state = State(self._first_rate, loss, [(0, loss)], finished=not 1e-9 < loss < math.inf)
+        self._tick(state)
         if not state.finished:
             state.rate = self._find_rate(state)
         # Trials use up time, but not epochs: a few epochs of a small set would be all trials.
@@ -185,7 +212,7 @@ class Trainer:
 
         Harmless trials are kept, so that even a short allowance is spent on training.
         """
-        rate, loss = self._first_rate, self._problem.held_out_loss(self._best, _TRIAL_SAMPLES)
+        rate, loss = self._first_rate, self._held_out_loss(self._best, _TRIAL_SAMPLES)
         while not (tried := self._trial(state, rate, _WARM_UP_STEPS + 2)) < _HARMLESS_RISE * loss:
             self._optimizer.restart(self._best)
             rate /= _TRIAL_FACTOR
@@ -218,10 +245,11 @@ class Trainer:
         """The held-out loss after so many steps, or after a few where time is short."""
         feeds = self._feeds(state.step)
         for done in range(steps):
-            if done >= _TRIAL_STEPS and self._progress(state) > _FIRST_TRIAL_SHARE:
+            short = done >= _TRIAL_STEPS and self._progress(state) > _FIRST_TRIAL_SHARE
+            if short or state.seconds + 2 * self._reserve > self._seconds:
                 break
             self._step(state, feeds, rate)
-        return self._problem.held_out_loss(self._optimizer.weight_arrays(), _TRIAL_SAMPLES)
+        return self._held_out_loss(self._optimizer.weight_arrays(), _TRIAL_SAMPLES)
 
     def _save(self, state: State) -> None:
         if self._checkpoint.folder:
@@ -238,7 +266,7 @@ class Trainer:
         if not state.finished:
             self._optimizer.restore(piece.arrays)
             # An earlier release may have stored another loss.
-            state.best_loss = self._problem.held_out_loss(self._best)
+            state.best_loss = self._held_out_loss(self._best)
         return state
 
 

@@ -18,6 +18,7 @@ from onnx_musco.graph.normalize import normalize
 from onnx_musco.inputs.options import TrainingOptions
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.session import RuntimeFailure
+from onnx_musco.train.learners import Learners
 from onnx_musco.train.ort_backend import Backend, OrtBackend
 from onnx_musco.train.problem import Problem
 from onnx_musco.train.trainer import FIRST_RATE, Allowance, Trainer
@@ -64,8 +65,12 @@ class Tuner:
             if options.epochs or self._seconds_left:
                 warn("fine-tuning is skipped: it needs real samples, so give --data")
 
+    def seconds_left(self) -> float:
+        """Of `--train-time`."""
+        return max(self._seconds_left or 0, 0) if self._enabled and not self._own else 0
+
     def has_time_left(self) -> bool:
-        return self._enabled and not self._own and (self._seconds_left or 0) > 1
+        return self.seconds_left() > 1
 
     def tune(
         self, network: Network, share: float, checkpoint: Checkpoint
@@ -82,8 +87,9 @@ class Tuner:
         )
         try:
             problem = Problem(self._reference, network, self._options.label_weight)
-            with closing(BACKENDS[self._options.backend](problem)) as backend:
-                weights, state = Trainer(problem, backend, allowance, checkpoint, self._rate).run()
+            with closing(Learners(problem, BACKENDS[self._options.backend])) as learners:
+                parts = self._reference, problem, learners, allowance, checkpoint
+                weights, state = Trainer(*parts, self._rate).run()
         except (NotDifferentiable, RuntimeFailure) as error:
             warn(f"fine-tuning is skipped, since the model has no gradient graph: {error}")
             self._enabled = False

@@ -19,7 +19,7 @@ def test_a_bias_takes_the_textbook_steps_of_adam_from_the_second_on():
     optimizer = Soap({"w": 2.0}, {"w": values}, Device())
     for count in range(1, 7):
         gradient = normal(5, seed=count)
-        optimizer.step(optimizer.summed(on_device(gradient / 4), on_device(0.75 * gradient)), 0.05)
+        optimizer.step(on_device(gradient), 0.05)
         mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
         step = 0.1 * mean / (1 - 0.9**count) / np.sqrt(square / (1 - 0.99**count))
         values = values - (count > 1) * step

@@ -34,27 +34,29 @@ def losses(report):
 
 
 @pytest.fixture
-def problem(tmp_path):
+def reference(tmp_path):
     data = {"x": images(40), "labels": np.arange(40) % 10}
-    setup = set_up(
-        LoadedModel.open(small_cnn(), Options()), Arguments("", data), Options(), tmp_path
-    )
-    return Problem(
-        setup.reference, graphs.network(compress(small_cnn(), **ROUGH).model), label_weight=0.5
-    )
+    model = LoadedModel.open(small_cnn(), Options())
+    return set_up(model, Arguments("", data), Options(), tmp_path).reference
 
 
-def first_batch(problem):
-    data = problem.reference.data
-    return next(problem.feeds(data, data.groups(8)))
+@pytest.fixture
+def problem(reference):
+    student = graphs.network(compress(small_cnn(), **ROUGH).model)
+    return Problem(reference, student, label_weight=0.5)
+
+
+@pytest.fixture
+def feed(reference, problem):
+    return problem.feed(next(reference.data.batches(8)))
 
 
 def on_device(arrays):
     return {name: to_device(array, "cpu") for name, array in arrays.items()}
 
 
-def test_the_whole_loss_matches_finite_differences(problem):
-    backend, feed, start = OrtBackend(problem), first_batch(problem), problem.start()
+def test_the_whole_loss_matches_finite_differences(problem, feed):
+    backend, start = OrtBackend(problem), problem.start()
     _, gradients = backend.gradients(on_device(start), feed)
     for name, value in gradients.items():
         gradient = value.numpy()
@@ -222,8 +224,7 @@ def test_the_training_back_end_names_its_set_up_step(monkeypatch):
 
 
 @needs_training_package
-def test_both_back_ends_give_the_same_gradients_and_a_dead_worker_is_an_error(problem):
-    feed = first_batch(problem)
+def test_both_back_ends_give_the_same_gradients_and_a_dead_worker_is_an_error(problem, feed):
     with closing(TrainingBackend(problem)) as theirs:
         for scale in (1.0, 1.1):
             weights = on_device({name: scale * value for name, value in problem.start().items()})

@@ -20,7 +20,7 @@ from onnx_musco.tasks.evidence import Evidence, image_input, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings
 from onnx_musco.tasks.nodes import NodeRunner, Term, root
 from onnx_musco.tasks.pictures import with_boxes
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 CONFIDENT = 0.25
 _MOST_CONFIDENT = 100
@@ -43,7 +43,7 @@ class Detect(Task[_Image]):
     name, label_kind = "detect", "boxes"
     floor = Allowance(error=0.17, without_labels=10.0, surely={"map": 2.0})
     ruin = Allowance(without_labels=40.0, surely={"map": 8.0})
-    harm_at_floor = 0.08
+    typical = Typical(0.08, 2, 9)
 
     def __init__(self, evidence: Evidence, layout: Candidates | Finals) -> None:
         self._layout, self.outputs = layout, layout.outputs

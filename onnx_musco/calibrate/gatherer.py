@@ -1,0 +1,138 @@
+"""A shard's moments for one layer: the compressed model's inputs, the original's outputs."""
+
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from onnx import NodeProto
+
+from onnx_musco.arrays import Array
+from onnx_musco.calibrate.emphasis import has_tokens, pick_rows, tamed
+from onnx_musco.calibrate.stream import Stream
+from onnx_musco.data.shard import Shard
+from onnx_musco.errors import MuscoError
+from onnx_musco.events import track
+from onnx_musco.factorize.covariance import PatchMoments
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.rows import output_rows, patch_rows, positions
+
+_SUMMED_AT_ONCE = 2**24
+
+Kept = Mapping[str, tuple[int, Array]]
+"""For each narrowed tensor, an axis, and the original's indices along it that are left."""
+Substitution = tuple[Layer, Sequence[NodeProto], Mapping[str, Array]]
+"""A layer that has been fitted, with its new nodes and weights."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """Take that `share` of the rows of the first `batches`; with no share, only move on to them.
+
+    `shortcuts` are added to the layer's output and known already, so it corrects their error.
+    """
+
+    layer: Layer
+    shortcuts: Sequence[str]
+    batches: int
+    share: float
+    class_token: bool
+
+
+class Gatherer:
+    """The streams' activations are a cache: a batch that is missing starts from its samples."""
+
+    def __init__(self, teacher: Stream, student: Stream, kept: Kept, seed: int) -> None:
+        self._teacher, self._student, self._kept, self._seed = teacher, student, kept, seed
+        self._joined, self._substituted = set[int](), 0
+
+    def gather(
+        self, shard: Shard, weights: Mapping[int, Array | None], order: Order, *fitted: Substitution
+    ) -> list[PatchMoments]:
+        """One for each group. `weights` has the rows' emphasis by batch, if they have any."""
+        for substitution in fitted[self._substituted :]:
+            self._student.substitute(*substitution)
+        self._substituted, layer = len(fitted), order.layer
+        groups = layer.form.groups
+        moments = [
+            PatchMoments(layer.group_shape, layer.takes_bias, order.class_token)
+            for _ in range(groups)
+        ]
+        for patches, outputs, own in self._blocks(shard, order, weights):
+            if not (np.isfinite(patches.sum()) and np.isfinite(outputs.sum())):
+                raise MuscoError(
+                    f"values at layer {layer.name!r} are not finite; check the data's scale"
+                )
+            parts = zip(np.split(patches, groups, axis=2), np.split(outputs, groups, axis=1))
+            for each, (own_patches, own_outputs) in zip(moments, parts):
+                each.add(own_patches.reshape(len(patches), -1), own_outputs, own)
+        return moments
+
+    def close(self) -> None:
+        self._folder.cleanup()
+
+    @cached_property
+    def _folder(self) -> tempfile.TemporaryDirectory[str]:
+        return tempfile.TemporaryDirectory(prefix="onnx-musco-")
+
+    def _blocks(
+        self, shard: Shard, order: Order, emphasis: Mapping[int, Array | None]
+    ) -> Iterator[list[Array]]:
+        """Patches, the outputs wanted for them, and their weights."""
+        layer, pending = order.layer, list[tuple[Array, Array, Array]]()
+        position = self._student.position(layer.result)
+        for batch, source, target, shortcuts in self._activations(shard, order):
+            if not (order.share and (total := positions(layer, target.shape))):
+                continue
+            own, generator = (
+                emphasis.get(batch),
+                np.random.default_rng([self._seed, position, batch]),
+            )
+            picks, weights = pick_rows(
+                np.ones(total) if own is None else own.astype(float), order.share, generator
+            )
+            if has_tokens(layer, target.shape):
+                weights *= tamed(target, shortcuts)[picks]
+            if not len(picks):
+                continue
+            patches = patch_rows(layer, source, target.shape, picks)
+            pending.append((patches, output_rows(layer, target, picks), weights))
+            if sum(part.size for parts in pending for part in parts[:2]) >= _SUMMED_AT_ONCE:
+                yield _joined(pending)
+                pending = []
+        if pending:
+            yield _joined(pending)
+
+    def _activations(
+        self, shard: Shard, order: Order
+    ) -> Iterator[tuple[int, Array, Array, list[Array]]]:
+        """Each batch, the layer's input, the output wanted, and both models' shortcuts."""
+        layer, folder = order.layer, Path(self._folder.name)
+        batches = [batch for batch in shard.groups if batch < order.batches]
+        for batch in self._joined.difference(batches):
+            self._teacher.forget(batch)
+            self._student.forget(batch)
+        self._teacher.aim(self._teacher.position(layer.result) + 1, folder)
+        self._student.aim(self._student.position(layer.result), folder)
+        new = [shard.groups[batch] for batch in batches if batch not in self._joined]
+        # For a transformer's small head, this can take longer than all other layers together.
+        joining = (each.feed for each in track(shard.data.read(new), "Adding samples", len(new)))
+        old, self._joined = self._joined, set(batches)
+        for batch in batches:
+            feed = None if batch in old else next(joining)
+            wanted = self._teacher.advance(batch, feed, [layer.result, *order.shortcuts])
+            got = self._student.advance(batch, feed, [layer.source, *order.shortcuts])
+            for name in wanted.keys() & self._kept.keys():
+                wanted[name] = wanted[name].take(self._kept[name][1], self._kept[name][0])
+            target, added = wanted[layer.result], []
+            for name in order.shortcuts:
+                if wanted[name].shape == target.shape:
+                    target = target + (wanted[name] - got[name])
+                    added += [wanted[name], got[name]]
+            yield batch, got[layer.source], target, added
+
+
+def _joined(parts: Sequence[Sequence[Array]]) -> list[Array]:
+    return [np.concatenate(alike, dtype=np.float32) for alike in zip(*parts)]

@@ -1,0 +1,106 @@
+"""Start a local Ray, or join a cluster."""
+
+import logging
+import os
+import re
+import site
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from onnx_musco.errors import InputError, first_line
+from onnx_musco.runtime.resources import all_cores
+from onnx_musco.runtime.workers import Workers
+
+LOCAL = "local"
+_CONNECT_SECONDS = 4
+_QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(?:ray://)?\[?([^/\s]+?)\]?:(\d{1,5})", address)
+    if not found or int(found[2]) > 65535:
+        raise InputError(f"--ray {address} is not understood; write local, or the head's HOST:PORT")
+    return found[1], int(found[2])
+
+
+@contextmanager
+def open_workers(address: str | None, count: int | None, cores: int | None) -> Iterator[Workers]:
+    """`cores` is the most for each worker. A Ray that the caller has started is used, and left."""
+    if address is None:
+        yield Workers()
+        return
+    if address != LOCAL:
+        _require_reachable(address)
+    with ExitStack() as stack:
+        stack.enter_context(patch.dict(os.environ, RAY_USAGE_STATS_ENABLED="0"))
+        ray = _import_ray()
+        if not ray.is_initialized():
+            stack.callback(ray.shutdown)
+            try:
+                if address == LOCAL:
+                    stack.enter_context(local_ray(max(all_cores(), count or 1)))
+                else:
+                    ray.init(address, **_QUIET)
+            except Exception as error:  # Ray's error types share no base.
+                raise InputError(
+                    f"--ray {address} failed ({first_line(error)}); run this on a node of the "
+                    "cluster, with its versions of Ray and Python, or drop --ray"
+                ) from error
+        from onnx_musco.runtime.ray_workers import RayWorkers
+
+        started = RayWorkers(count or (all_cores() if address == LOCAL else None), cores)
+        stack.callback(started.close)
+        yield started
+
+
+@contextmanager
+def local_ray(cpus: int) -> Iterator[None]:
+    """It listens on loopback only, and talks to nobody else.
+
+    Even with usage statistics off, Ray asks the clouds' metadata servers where it runs, unless
+    the home folder has a cluster's description. So it gets a home of its own with an empty one.
+    """
+    ray = _import_ray()
+    with tempfile.TemporaryDirectory(prefix="onnx-musco-") as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        settings = {
+            "HOME": home,
+            "USERPROFILE": home,
+            "PYTHONUSERBASE": site.getuserbase(),
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        }
+        try:
+            with (
+                patch.dict(os.environ, settings),
+                # Ray read that last variable when it was imported.
+                patch.object(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False),
+            ):
+                ray.init(LOCAL, num_cpus=cpus, num_gpus=0, include_dashboard=False, **_QUIET)
+            yield
+        finally:
+            ray.shutdown()
+
+
+def _import_ray() -> Any:
+    try:
+        import ray
+    except ImportError as error:
+        raise InputError("--ray needs Ray; run `pip install '.[ray]'`, or drop it") from error
+    return ray
+
+
+def _require_reachable(address: str) -> None:
+    """Ray itself would try for minutes."""
+    try:
+        socket.create_connection(host_and_port(address), _CONNECT_SECONDS).close()
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"no Ray cluster answers at {address} ({first_line(error)}); "
+            "check the address, or use --ray local"
+        ) from error
