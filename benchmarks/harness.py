@@ -58,17 +58,9 @@ class Run:
     def score(self):
         return self.report["after"]["score"]
 
-    def points_lost(self, val_data, **options):
-        return points_lost(self.model, [self.output], val_data, **options)[0]
 
-
-def points_lost(original, models, val_data, **options):
-    """Scored apart from the runs, which neither see these images nor pay for them."""
-    scores = onnx_musco.evaluate([original, *models], val_data, **options)["models"]
-    return [score["drop"]["value"] for score in scores[1:]]
-
-
-def compress(name, model, out, *flags):
+def compress(name, model, out, *flags, source=None):
+    """`source` is a folder with another release of the package."""
     out.mkdir(parents=True, exist_ok=True)
     output, report = out / f"{name}.onnx", out / f"{name}.json"
     command = [
@@ -85,21 +77,13 @@ def compress(name, model, out, *flags):
     ]
     started = time.perf_counter()
     measured = [sys.executable, "-c", _PEAK_MEMORY, *map(str, command)]
-    status, kilobytes = map(int, subprocess.check_output(measured).split())
+    # `-m` would prefer a package in the working folder.
+    other = {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1"} if source else {}
+    status, kilobytes = map(int, subprocess.check_output(measured, env=os.environ | other).split())
     if status not in (0, 3):
         sys.exit(f"{name} failed with status {status}")
     minutes = (time.perf_counter() - started) / 60
     return Run(model, output, json.loads(report.read_text()), status, minutes, kilobytes / 2**20)
-
-
-def some_photos(photos, count, out):
-    """A folder of links to an even spread of `count` photos."""
-    folder, files = out / f"photos-{count}", sorted(photos.iterdir())
-    folder.mkdir(parents=True, exist_ok=True)
-    for file in files[:: len(files) // count][:count]:
-        if not (folder / file.name).exists():
-            (folder / file.name).symlink_to(file.resolve())
-    return folder
 
 
 def speedups(models, threads=1, provider="cpu", seconds=8):

@@ -1,23 +1,32 @@
-"""Speed only: the paper's four networks with random weights, and chains with random weights.
+"""Speed only: the cuts that give the paper's four networks the paper's speed-ups, on one thread.
 
-The paper gives each network's size cut but not its ranks. Here convolutions become CP-3 and
-dense layers SVD, all at the one fixed rate that gives that size cut.
+All weights are random, and the paper gives no ranks. Convolutions become CP-3, or SVD if 1 by 1,
+at one rate that is searched by timing. Dense layers become SVD as far as its size cut needs.
 """
 
+import bisect
+import time
+import timeit
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from harness import chosen, heading, parser_with, row, speedups
+import onnxruntime
+from harness import chosen, heading, parser_with, row
 
 from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.costs import count_macs, count_parameters, layer_parameters
 from onnx_musco.graph.network import Network, typed
-from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.inputs.options import Options
-from onnx_musco.planning.costs import MacCosts, ParameterCosts
-from onnx_musco.planning.paper import RankRule
+from onnx_musco.planning.candidates import candidates, method_for
 from onnx_musco.planning.selection import select
-from onnx_musco.planning.timings import stand_in
+from onnx_musco.planning.timings import with_stand_ins
 from onnx_musco.runtime.probe import probe
+
+# Whole blocks of ONNX Runtime's channel layout.
+ALIGN = 16
+MAX_RATE = 32
+TRIES = 5
+ROUNDS = 7
 
 
 class Sketch:
@@ -117,33 +126,73 @@ CASES = {
 }
 
 
+def at_rate(layers, rate):
+    """For each layer the largest chain that is `rate` times smaller, or else its smallest."""
+    plan = {}
+    for layer in layers:
+        if rate > 1 and (choices := candidates(layer, method_for(layer, "cp3"), ALIGN)):
+            most = layer_parameters(layer, None) / rate
+            small = [choice for choice in choices if layer_parameters(layer, choice) <= most]
+            plan[layer.name] = small[-1] if small else choices[0]
+    return plan
+
+
+def plan_for(network, layers, rate, size_cut):
+    plan = at_rate([layer for layer in layers if layer.form.window], rate)
+    dense, total = [layer for layer in layers if not layer.form.window], count_parameters(network)
+
+    def small_enough(dense_rate):
+        whole = plan | at_rate(dense, dense_rate)
+        saved = sum(
+            layer_parameters(layer, None) - layer_parameters(layer, whole.get(layer.name))
+            for layer in layers
+        )
+        return total / (total - saved) >= size_cut
+
+    rates = np.geomspace(1, MAX_RATE, 500)
+    return plan | at_rate(dense, rates[bisect.bisect_left(rates[:-1], True, key=small_enough)])
+
+
+def runner(network, feed):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    session = onnxruntime.InferenceSession(network.to_proto().SerializeToString(), options)
+    session.run(None, feed)
+    return partial(session.run, None, feed)
+
+
+def speedup(original, compressed):
+    """In turns and by CPU time, so that few rounds do, even beside other work."""
+    seconds = partial(timeit.timeit, timer=time.process_time, number=1)
+    return float(np.median([seconds(original) / seconds(compressed) for _ in range(ROUNDS)]))
+
+
+def reach(network, feed, size_cut, wanted):
+    """The speed-up nearest to the wanted one, and the network that has it."""
+    layers, original = select(network).layers, runner(network, feed)
+    rate, tried = 1.3 * wanted, []
+    for _ in range(TRIES):
+        compressed = with_stand_ins(network, {}, plan_for(network, layers, rate, size_cut))
+        found = speedup(original, runner(compressed, feed))
+        tried.append((found, compressed))
+        if abs(found / wanted - 1) < 0.02:
+            break
+        # Part of the time does not shrink, so the rate has to move by more than the miss.
+        rate = min(rate * (wanted / found) ** 1.7, MAX_RATE)
+    return min(tried, key=lambda each: abs(each[0] - wanted))
+
+
 def main():
     arguments = parser_with(__doc__).parse_args()
-    heading(
-        "Network",
-        "Size cut",
-        "MAC cut",
-        "Ours, 1 thread",
-        "Ours, 2 threads",
-        "Paper's size cut",
-        "Paper's CPU",
-    )
+    heading("Network", "Paper's speed-up", "Ours", "MAC cut", "Size cut", "Paper's size cut")
     for name, (draw, size_cut, paper) in chosen(CASES, arguments):
         sketch = draw()
         network = sketch.network()
-        layers, sizes = select(network).layers, ParameterCosts(network)
-        macs = MacCosts(
-            network, probe(network, {"x": np.zeros((1, 3, sketch.size, sketch.size), np.float32)})
-        )
-        rates = np.arange(1.1, 8, 0.02)
-        plans = (RankRule(Options(rate=rate), layers, macs).next_plan(network) for rate in rates)
-        plan = next(plan for plan in plans if sizes.cut(plan) >= size_cut)
-        chains = {
-            layer: stand_in(layer, plan[layer.name]) for layer in layers if layer.name in plan
-        }
-        models = [network.to_proto(), with_chains(network, chains).to_proto()]
-        gains = [speedups(models, threads, seconds=4)[0] for threads in (1, 2)]
-        row(name, sizes.cut(plan), macs.cut(plan), *gains, size_cut, paper)
+        feed = {"x": np.random.default_rng(0).random((1, 3, sketch.size, sketch.size), np.float32)}
+        ours, compressed = reach(network, feed, size_cut, paper)
+        before, after = (count_macs(each, probe(each, feed)) for each in (network, compressed))
+        smaller = count_parameters(network) / count_parameters(compressed)
+        row(name, paper, ours, before / after, smaller, size_cut)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time and memory on deep graphs, very wide layers, and a model above 2 GB."""
+"""Time and memory on deep graphs, many samples, very wide layers, and a model above 2 GB."""
 
 from dataclasses import replace
 
@@ -28,6 +28,15 @@ def deep(layers):
     return (128,), draw
 
 
+def convolutions(samples):
+    def draw(g, x):
+        for _ in range(4):
+            x = g.Relu(g.Conv(x, weight(64, 64, 3, 3), pads=[1] * 4))
+        return x
+
+    return (64, 16, 16), draw, samples
+
+
 def huge(g, x):
     table = np.ones((2**20, 2**9 + 8), np.float32)
     return g.Add(
@@ -38,6 +47,8 @@ def huge(g, x):
 CASES = {
     "50-layers": deep(50),
     "500-layers": deep(500),
+    "2000-samples": convolutions(2000),
+    "20000-samples": convolutions(20000),
     "gemm-25088x4096": ((25088,), lambda g, x: g.Gemm(x, weight(4096, 25088), transB=1)),
     "conv-2048x512x3x3": (
         (2048, 7, 7),
@@ -51,7 +62,7 @@ def main():
     arguments = parser_with(__doc__).parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     heading("Model", "File, MB", "MAC cut", "Output error, %", "Minutes", "Peak GB")
-    for name, (shape, draw) in chosen(CASES, arguments):
+    for name, (shape, draw, *samples) in chosen(CASES, arguments):
         g = Builder(Network.empty(17), {})
         y = draw(g, g.input("x", np.float32, [None, *shape]))
         model, data = arguments.out / f"{name}-original.onnx", arguments.out / f"{name}.npy"
@@ -59,7 +70,7 @@ def main():
             model
         )
         del g
-        np.save(data, GENERATOR.standard_normal((100, *shape), np.float32))
+        np.save(data, GENERATOR.standard_normal((*(samples or [100]), *shape), np.float32))
         run = compress(
             name, model, arguments.out, "--data", data, "--target", "macs=1.3", "--epochs", 1
         )

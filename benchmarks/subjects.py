@@ -1,10 +1,12 @@
 """Real models, each with its samples and its own task's metric, computed without the product.
 
-A subject's `score(model)` is in points, or dB, and `feed()` is an input to time it on.
+A subject's `score(model)` is in points, or dB, and `feed()` is an input to time it on. `judged()`
+gives flags with labelled samples for the run to choose by, and keeps those out of `score`.
 """
 
 import csv
 import re
+import shutil
 from functools import cached_property
 from pydoc_data.topics import topics
 
@@ -22,8 +24,8 @@ class Detector:
     def __init__(self, paths, file, detector, flags=(), labelled=True):
         self.model, self._detector = paths.given / file, detector
         self._labels = paths.data / "coco-val-labels" if labelled else None
+        self._images, self._data = sorted((paths.data / "coco-val").iterdir()), paths.data
         # Faces are rare in the other sets.
-        self._images = sorted((paths.data / "coco-val").iterdir())
         self.flags = ["--data", paths.data / ("coco-train" if labelled else "coco-more"), *flags]
 
     @cached_property
@@ -36,9 +38,19 @@ class Detector:
         return detectors.mean_precision(self._truth, self._detector.detect(model, self._images))
 
     def feed(self):
-        return {
-            session(self.model).get_inputs()[0].name: self._detector.prepare(self._images[0])[0]
-        }
+        return next(self.fitting_feeds())
+
+    def fitting_feeds(self):
+        name = session(self.model).get_inputs()[0].name
+        return ({name: self._detector.prepare(p)[0]} for p in sorted(self.flags[1].iterdir()))
+
+    def judged(self, out):
+        return [
+            "--val-data",
+            self._data / "coco-more",
+            "--val-labels",
+            self._data / "coco-more.json",
+        ]
 
 
 class Classifier:
@@ -62,7 +74,21 @@ class Classifier:
         return 100 * np.mean(np.equal(picks, list(self._labels.values())))
 
     def feed(self):
-        return {session(self.model).get_inputs()[0].name: self._pixels(next(iter(self._labels)))}
+        return next(self.fitting_feeds())
+
+    def fitting_feeds(self):
+        name = session(self.model).get_inputs()[0].name
+        return ({name: self._pixels(path)} for path in sorted(self.flags[1].iterdir())[::15])
+
+    def judged(self, out):
+        folder, labelled = out / "imagenet-half", list(self._labels.items())
+        folder.mkdir(exist_ok=True)
+        for path, _ in labelled[::2]:
+            shutil.copy(path, folder)
+        rows = (f"{path.name},{label}\n" for path, label in labelled[::2])
+        (folder / "labels.csv").write_text("".join(rows))
+        self._labels = dict(labelled[1::2])
+        return ["--val-data", folder]
 
 
 def _encoder(path):
@@ -114,15 +140,35 @@ class Embedder(Text):
             cosines.append(first @ second / np.linalg.norm(first) / np.linalg.norm(second))
         return 100 * spearmanr(cosines, [float(row[2]) for row in rows])[0]
 
+    def judged(self, out):
+        """Every fifth training pair, which is then not fitted on."""
+        lines = self.flags[1].read_text().splitlines()
+        head = lines[: not lines[0][-1].isdigit()]
+        fitted = [line for index, line in enumerate(lines[len(head) :]) if index % 5]
+        self.flags[1], judging = out / "stsb-fitted.csv", out / "stsb-judged.csv"
+        self.flags[1].write_text("\n".join(head + fitted))
+        judging.write_text("\n".join(head + lines[len(head) :: 5]))
+        return ["--val-data", judging]
+
 
 class Sentiment(Text):
     metric = "Accuracy"
 
+    @cached_property
+    def _rows(self):
+        lines = (self._texts / "sst2-dev.tsv").read_text().splitlines()
+        rows = (sorted(line.split("\t"), key=len) for line in lines)
+        return [(text, int(label)) for label, text in rows if label.isdigit()]
+
     def score(self, model):
-        lines, running = (self._texts / "sst2-dev.tsv").read_text().splitlines(), session(model)
-        rows = [sorted(line.split("\t"), key=len) for line in lines]
-        hits = [self._run(running, text).argmax() == int(c) for c, text in rows if c.isdigit()]
-        return 100 * np.mean(hits)
+        running = session(model)
+        return 100 * np.mean([self._run(running, t).argmax() == c for t, c in self._rows])
+
+    def judged(self, out):
+        lines = (f"{text}\t{label}\n" for text, label in self._rows[::2])
+        (judging := out / "sst2-half.tsv").write_text("sentence\tlabel\n" + "".join(lines))
+        self._rows = self._rows[1::2]
+        return ["--val-data", judging]
 
 
 class Entities(Text):
@@ -186,6 +232,13 @@ class Denoiser:
 
     def feed(self):
         return {session(self.model).get_inputs()[0].name: self._grey(Image.open(self._images[0]))}
+
+    def fitting_feeds(self):
+        (name,) = self.feed()
+        return ({name: crop[None]} for crop in np.load(self.flags[1]))
+
+    def judged(self, out):
+        return []
 
 
 class Reader:

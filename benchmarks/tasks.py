@@ -21,6 +21,7 @@ CASES = {
     "yolov8n-macs-2": ("yolov8n", ["--target", "macs=2", "--train-time", "15m"]),
     "yolov3-tiny-latency": ("yolov3-tiny", ["--target", "latency=2.35", "--train-time", "5m"]),
     "resnet18-macs-2": ("resnet18", [*UNTRAINED, "macs=2"]),
+    "resnet18-latency-2": ("resnet18", ["--target", "latency=2", "--train-time", "10m"]),
 }
 
 

@@ -4,7 +4,11 @@ import onnx
 import pytest
 
 from onnx_musco.data import generated
-from onnx_musco.runtime import timing
+from onnx_musco.graph.costs import node_macs
+from onnx_musco.graph.load import load
+from onnx_musco.planning import timings
+from onnx_musco.runtime import deployment, timing
+from onnx_musco.runtime.probe import probe
 from tests import graphs
 
 hypothesis.settings.register_profile(
@@ -38,3 +42,28 @@ def files(tmp_path, monkeypatch):
     onnx.save(graphs.small_cnn(), "model.onnx")
     np.save("data.npy", graphs.images(80))
     return folder
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """Time is MACs and a cost a node. Chains are slower in the model than when timed alone."""
+    settings = {"node": 2e3, "crowding": 1.3, "int8": 1, "timed alone": 0}
+
+    def repeater(model, device, feed):
+        network = model if hasattr(model, "nodes") else load(model).network
+        tensors, whole = probe(network, feed), len(network.nodes) > 6
+        settings["timed alone"] += not whole
+        slowdowns = [
+            settings["crowding"] if whole and "/" in node.name else 1 for node in network.nodes
+        ]
+        quantized = any(node.op_type == "QuantizeLinear" for node in network.nodes)
+        return (1e-9 * settings["int8"] if quantized else 1e-9) * sum(
+            s * node_macs(n, tensors) + settings["node"] for s, n in zip(slowdowns, network.nodes)
+        )
+
+    for module in (deployment, timings):
+        monkeypatch.setattr(module, "repeater", repeater)
+        monkeypatch.setattr(
+            module, "interleave", lambda times, *_: np.multiply.outer(times, np.ones((8, 3)))
+        )
+    return settings

@@ -108,3 +108,21 @@ def test_another_runs_checkpoint_is_refused(tmp_path):
     manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 3}))
     with pytest.raises(InputError, match="upgrade"):
         compress(**run, resume=True)
+
+
+def test_another_goal_reuses_the_survey_and_gives_what_a_fresh_run_does(tmp_path):
+    def run(target, **options):
+        activities = set()
+        model, _ = compress(
+            small_cnn(),
+            images(60),
+            target=target,
+            epochs=0,
+            progress=lambda activity, *_: activities.add(activity),
+            **options,
+        )
+        return model.SerializeToString(), "Surveying the layers" in activities
+
+    assert run("macs=1.5", workdir=tmp_path / "state")[1]
+    (second, surveyed), (fresh, _) = run("macs=2", workdir=tmp_path / "state"), run("macs=2")
+    assert second == fresh and not surveyed

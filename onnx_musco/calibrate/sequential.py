@@ -23,10 +23,14 @@ from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.resources import free_bytes
 from onnx_musco.runtime.workers import workers
 
-ROWS_PER_VALUE = 14
+# More rows than these no longer lower the error on held-out samples. A kernel's taps
+# need fewer than channels do, since the Kronecker approximation stands in for them.
+ROWS_PER_CHANNEL = 14
+ROWS_PER_VALUE = 6
 MIN_ROWS = 32_768
 # The rows of one sample are alike, so only so many of them tell something new.
 _USEFUL_ROWS = (16, 128)
+_OVERLAP = 4
 _MOST_ROUNDS = 3
 _LARGEST_UNEVEN_BATCH = 32
 MAX_SAMPLES = 4096
@@ -110,12 +114,15 @@ class Calibration:
     def _effort(self, layer: Layer) -> tuple[int, float]:
         """How many batches to take, and what share of their rows."""
         width, survey = math.prod(layer.shape[1:]), self._survey.layers[layer.name]
-        rows = max_rows(width) or max(ROWS_PER_VALUE * width, MIN_ROWS)
+        rows = max_rows(width) or max(
+            ROWS_PER_CHANNEL * layer.shape[1], ROWS_PER_VALUE * width, MIN_ROWS
+        )
         per_batch, each = len(self._data) / len(self._groups), max(survey.positions, 1)
         useful = (
             np.clip(survey.telling, *_USEFUL_ROWS) if self._survey.emphasis else _USEFUL_ROWS[1]
         )
-        wanted = math.ceil(rows / min(each, useful) / per_batch)
+        distinct = max(each / _OVERLAP, 1) if layer.form.window else each
+        wanted = math.ceil(rows / min(distinct, useful) / per_batch)
         position = self._student.position(layer.result)
         needed = max(self._live_bytes[position : position + 2].max(), 1) * per_batch
         affordable = max(int(self._disk / needed), 1)

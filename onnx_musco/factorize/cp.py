@@ -12,8 +12,10 @@ from onnx_musco.factorize.linalg import dot
 from onnx_musco.factorize.method import Method, StageLayout
 from onnx_musco.factorize.tucker import Tucker2
 
-# Effort is counted in multiplications, not seconds, so that runs repeat.
-_WORK = 1.5e11
+# Effort is counted in multiplications, not seconds, so that runs repeat; then the fewest sweeps.
+_THOROUGH = 1.5e11, 30
+_ROUGH = 1.5e10, 10
+_ESTIMATE_WORK = 1.5e9
 _SMALL_SWEEP = 5e5
 _RETRIES = 3
 # A full solve leaves about a short one's relative squared error to this power.
@@ -42,7 +44,12 @@ class Cp(Method):
         return (min(shape[:2]) * math.prod(shape[2:]),)
 
     def decompose(
-        self, weight: Array, ranks: Ranks, start: Stages | None = None, seed: int = 0
+        self,
+        weight: Array,
+        ranks: Ranks,
+        start: Stages | None = None,
+        seed: int = 0,
+        rough: bool = False,
     ) -> list[Array]:
         (rank,) = ranks
         small = weight.size * rank < _SMALL_SWEEP
@@ -53,11 +60,12 @@ class Cp(Method):
             first = als.strongest_terms([*rows[:-1], rows[-1].T], rank)
         else:
             first = als.spectral_start(tensor, window, rank, seed)
-        sweeps = int(np.clip(_WORK / (weight.size * rank), 30, 250))
+        work, fewest = _ROUGH if rough else _THOROUGH
+        sweeps = int(np.clip(work / (weight.size * rank), fewest, 250))
         factors, error = als.solve(tensor, first, sweeps)
-        if _EXACT < error < _NEARLY_LOW_RANK and (
-            exact := als.algebraic_start(tensor, window, rank, seed)
-        ):
+        # With more terms than channels, a small error is no sign of a low rank.
+        promising = _EXACT < error < _NEARLY_LOW_RANK and (small or rank <= max(weight.shape[:2]))
+        if promising and (exact := als.algebraic_start(tensor, window, rank, seed)):
             factors, error = min(
                 (factors, error), als.solve(tensor, exact, sweeps), key=lambda solved: solved[1]
             )
@@ -87,7 +95,7 @@ class Cp(Method):
         factors = als.spectral_start(tensor, self._window(weight.shape), knots[-1], seed=0)
         measured = [1.0] * (len(knots) + 1)
         for index, rank in reversed(list(enumerate(knots, start=1))):
-            sweeps = int(np.clip(_WORK / 100 / (weight.size * rank), 6, 15))
+            sweeps = int(np.clip(_ESTIMATE_WORK / (weight.size * rank), 6, 15))
             factors, measured[index] = als.solve(tensor, als.strongest_terms(factors, rank), sweeps)
         logs = np.minimum.accumulate(np.log(np.maximum(measured, 1e-7)))
         positions = [0, *knots]

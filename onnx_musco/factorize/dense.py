@@ -17,7 +17,12 @@ class Dense(Method):
         return ()
 
     def decompose(
-        self, weight: Array, ranks: Ranks, start: Stages | None = None, seed: int = 0
+        self,
+        weight: Array,
+        ranks: Ranks,
+        start: Stages | None = None,
+        seed: int = 0,
+        rough: bool = False,
     ) -> list[Array]:
         return [weight]
 

@@ -15,7 +15,8 @@ from onnx_musco.factorize.products import product
 from onnx_musco.factorize.refine import refine
 from onnx_musco.factorize.whitening import Root, Whitening
 
-_REFINING_WORK = 2.5e11
+_REFINING_WORK = 1.6e11
+_TELLING_GAIN = 0.1
 # With one class token a sample, a full correction overfits. And least squares shrinks what it
 # cannot predict, so that block after block the token would fade toward its mean.
 _TOKEN_CORRECTION = 0.5
@@ -80,9 +81,13 @@ def fit_outputs(
         stages = _reduced_rank_regression(target, pull, request)
     else:
         start = request.start and whitening.apply_to_stages(request.start)
-        stages = method.decompose(unpack(target, weight.shape), ranks, start, request.seed)
+        stages = method.decompose(
+            unpack(target, weight.shape), ranks, start, request.seed, rough=True
+        )
         steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 75))
-        stages = refine(stages, target, patches.covariance, steps)
+        # By about this share, the error on the rows seen is below that on held-out ones.
+        optimism = sum(stage.size for stage in stages) / (len(target) * moments.count)
+        stages = refine(stages, target, patches.covariance, steps, _TELLING_GAIN * optimism)
     error = _rows(compose(stages)) - target
     relative = dot(error, patches.covariance.times(error)) / (dot(target, pull) + TINY)
 

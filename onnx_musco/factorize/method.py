@@ -37,9 +37,17 @@ class Method(ABC):
 
     @abstractmethod
     def decompose(
-        self, weight: Array, ranks: Ranks, start: Stages | None = None, seed: int = 0
+        self,
+        weight: Array,
+        ranks: Ranks,
+        start: Stages | None = None,
+        seed: int = 0,
+        rough: bool = False,
     ) -> list[Array]:
-        """The stages nearest to `weight`. To recompress, `start` holds its present stages."""
+        """The stages nearest to `weight`. To recompress, `start` holds its present stages.
+
+        A `rough` result is enough where it is only the start of a refinement.
+        """
 
     @abstractmethod
     def errors(self, weight: Array, candidates: Sequence[Ranks]) -> Array:

@@ -23,13 +23,18 @@ from onnx_musco.factorize.products import product
 
 _MEMORY = 8
 _REFRESH = 25
+_STRETCH = 6
+_SETTLED = 5e-4
 _DAMPING = 0.03
 
 
-def refine(stages: Stages, target: Array, covariance: Covariance, steps: int) -> list[Array]:
+def refine(
+    stages: Stages, target: Array, covariance: Covariance, steps: int, least_gain: float = 0.0
+) -> list[Array]:
     """Lower `trace(E @ C @ E.T)`, where `E` is the stages' product less `target`.
 
-    All are whitened already, and `target` is (out, taps * in) in packed order.
+    All are whitened already, and `target` is (out, taps * in) in packed order. It stops once
+    a few steps lower the loss by less than the share `least_gain`.
     """
     scale = float(np.sqrt(dot(target, target))) + TINY
     packed = [pack(stage) for stage in balance(stages)]
@@ -41,7 +46,7 @@ def refine(stages: Stages, target: Array, covariance: Covariance, steps: int) ->
         if len(packed) > 2 and is_depthwise(packed[1], len(packed[0])):
             objective.ridge = als.RIDGE * loss
             loss, gradient = objective(point)
-        point = _minimize(objective, point, loss, gradient, steps)
+        point = _minimize(objective, point, loss, gradient, steps, max(least_gain, _SETTLED))
     packed = objective.split(point)
     packed[-1] = packed[-1] * scale
     return [unpack(new, old.shape) for new, old in zip(packed, stages)]
@@ -125,15 +130,17 @@ def _grams(packed: Stages) -> list[Array]:
 
 
 def _minimize(
-    objective: _Objective, point: Array, loss: float, gradient: Array, steps: int
+    objective: _Objective, point: Array, loss: float, gradient: Array, steps: int, least_gain: float
 ) -> Array:
     history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
     scale, checked_loss = 0.3, np.inf
     for step in range(steps):
-        if step % _REFRESH == 0:
-            if loss > 0.998 * checked_loss:
+        if step % _STRETCH == 0:
+            if loss > (1 - least_gain) * checked_loss:
                 break
-            precondition, checked_loss = objective.preconditioner(point), loss
+            checked_loss = loss
+        if step % _REFRESH == 0:
+            precondition = objective.preconditioner(point)
         direction, weights = gradient.copy(), []
         for move, change, curvature in reversed(history):
             weights.append(dot(move, direction) / curvature)

@@ -28,7 +28,12 @@ class Svd(Method):
         return (min(math.prod(stage.shape) for stage in self.layout(shape, (1,))),)
 
     def decompose(
-        self, weight: Array, ranks: Ranks, start: Stages | None = None, seed: int = 0
+        self,
+        weight: Array,
+        ranks: Ranks,
+        start: Stages | None = None,
+        seed: int = 0,
+        rough: bool = False,
     ) -> list[Array]:
         matrix = self._matrix(weight)
         basis = left_vectors(matrix, ranks[0])

@@ -38,9 +38,14 @@ class Tucker2(Method):
         return shape[1], shape[0]
 
     def decompose(
-        self, weight: Array, ranks: Ranks, start: Stages | None = None, seed: int = 0
+        self,
+        weight: Array,
+        ranks: Ranks,
+        start: Stages | None = None,
+        seed: int = 0,
+        rough: bool = False,
     ) -> list[Array]:
-        inner, core, outer = _factors(weight, ranks, _SWEEPS)
+        inner, core, outer = _factors(weight, ranks, 1 if rough else _SWEEPS)
         first, _, last = self.layout(weight.shape, ranks)
         return [inner.T.reshape(first.shape), core, outer.reshape(last.shape)]
 

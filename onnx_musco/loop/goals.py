@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import warn
 from onnx_musco.factorize.chain import Choice, Plan
+from onnx_musco.loop.candidates import Candidates
 from onnx_musco.loop.goal import Goal
 from onnx_musco.loop.musco import Loop, Outcome, Schedule
 from onnx_musco.loop.stop import StopReason
@@ -90,45 +91,28 @@ def _search(
     checkpoint: Checkpoint,
 ) -> tuple[Outcome, float | None]:
     """The strongest trial within the limit, with the steps of all trials, and its cut."""
-    trials: list[tuple[Plan, Outcome]] = []
-    candidates: list[tuple[float | None, Outcome]] = [(None, start)] if start.kept else []
-    steps = list(start.steps)
-
-    def load(outcome: Outcome) -> float:
-        scores = [each.kept.score for _, each in candidates if each.kept]
-        return limit.likely_load(outcome.kept.score, scores) if limit and outcome.kept else 0.0
-
+    fitted: list[tuple[Plan, Outcome]] = []
+    candidates, steps = Candidates(start, limit, goal.measure == "latency"), list(start.steps)
     while (cut := search.next_cut()) is not None:
         place = checkpoint.within(f"trial{search.trials}")
         plan = _recalled_plan(budget, cut, goal.aim is None, place)
         # With coarse ranks, several cuts share a plan.
-        outcome = next((outcome for earlier, outcome in trials if earlier == plan), None)
+        outcome = next((outcome for earlier, outcome in fitted if earlier == plan), None)
         if outcome is None:
             plans = budget.steps(plan, goal.steps or 1)
             outcome = _trial(loop, plans, search.time_share() if limit else 1.0, place)
-            trials.append((plan, outcome))
+            fitted.append((plan, outcome))
             steps += outcome.steps
-        candidates.append((cut, outcome))
+        candidates.add(outcome, cut)
         logger.info("cut %.2f, harm %.3f: %s", cut, budget.damage(cut) ** 0.5, outcome.kept)
-        search.record(cut, used := load(outcome))
-        if goal.either_precision and (other := _in_float(loop, outcome, used > 1, place)):
-            candidates.append((None if goal.measure == "latency" else cut, other))
+        search.record(cut, candidates.load(outcome))
+        to_beat = candidates.speedup_to_beat(cut)
+        if goal.either_precision and (other := _in_float(loop, outcome, to_beat, place)):
+            candidates.add(other, None if goal.measure == "latency" else cut)
             steps += other.steps
-
-    def strength(candidate: tuple[float | None, Outcome]) -> tuple[float, float]:
-        planned, speedup = (
-            candidate[0] or 0.0,
-            candidate[1].kept.speedup if candidate[1].kept else 0,
-        )
-        return speedup if goal.measure == "latency" else planned, speedup
-
-    within = [
-        candidate for candidate in candidates if candidate[1] is start or load(candidate[1]) <= 1
-    ]
-    if not within:
-        return Outcome(steps=tuple(steps), stop=StopReason.MILDEST_BREAKS_LIMIT), None
-    best_cut, best = max(within, key=strength)
-    return replace(best, steps=tuple(steps), stop=StopReason.NEAR_LIMIT), best_cut
+    if best := candidates.best():
+        return replace(best.outcome, steps=tuple(steps), stop=StopReason.NEAR_LIMIT), best.cut
+    return Outcome(steps=tuple(steps), stop=StopReason.MILDEST_BREAKS_LIMIT), None
 
 
 def _trial(loop: Loop, plans: list[Plan], time_share: float, checkpoint: Checkpoint) -> Outcome:
@@ -141,15 +125,15 @@ def _trial(loop: Loop, plans: list[Plan], time_share: float, checkpoint: Checkpo
 
 
 def _in_float(
-    loop: Loop, outcome: Outcome, rejected: bool, checkpoint: Checkpoint
+    loop: Loop, outcome: Outcome, to_beat: float, checkpoint: Checkpoint
 ) -> Outcome | None:
-    """The same fit without INT8, if that is faster, or with INT8 it was `rejected`."""
-    if not (loop.finish.scheme and outcome.network and outcome.kept):
+    """The same fit without INT8, if its speed-up is above the one `to_beat`."""
+    if not (loop.finish.scheme and outcome.network):
         return None
     network, finish = outcome.network, replace(loop.finish, scheme=None)
     place = checkpoint.within("float")
     timed = place.recall("speedup", lambda: Saved(loop.meter.speedup(finish(network).network)))
-    if not rejected and timed.facts <= outcome.kept.speedup:
+    if timed.facts <= to_beat:
         return None
     step = loop.meter.measure(network, finish, [], place)
     return replace(outcome, kept=step, steps=(step,), finish=finish)

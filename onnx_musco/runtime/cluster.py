@@ -3,9 +3,12 @@
 import logging
 import os
 import re
+import secrets
+import signal
 import site
 import socket
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -18,7 +21,6 @@ from onnx_musco.runtime.workers import Workers
 
 LOCAL = "local"
 _CONNECT_SECONDS = 4
-_QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 
 
 def host_and_port(address: str) -> tuple[str, int]:
@@ -40,16 +42,17 @@ def open_workers(address: str | None, count: int | None, cores: int | None) -> I
         stack.enter_context(patch.dict(os.environ, RAY_USAGE_STATS_ENABLED="0"))
         ray = _import_ray()
         if not ray.is_initialized():
-            stack.callback(ray.shutdown)
+            own = address == LOCAL
             try:
-                if address == LOCAL:
-                    stack.enter_context(local_ray(max(all_cores(), count or 1)))
-                else:
-                    ray.init(address, **_QUIET)
+                stack.enter_context(
+                    local_ray(max(all_cores(), count or 1)) if own else _joined(address)
+                )
             except Exception as error:  # Ray's error types share no base.
+                advice = (
+                    "" if own else "run this on a node of the cluster, with its Ray and Python, or "
+                )
                 raise InputError(
-                    f"--ray {address} failed ({first_line(error)}); run this on a node of the "
-                    "cluster, with its versions of Ray and Python, or drop --ray"
+                    f"--ray {address} failed ({first_line(error)}); {advice}drop --ray"
                 ) from error
         from onnx_musco.runtime.ray_workers import RayWorkers
 
@@ -72,19 +75,37 @@ def local_ray(cpus: int) -> Iterator[None]:
             "HOME": home,
             "USERPROFILE": home,
             "PYTHONUSERBASE": site.getuserbase(),
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         }
-        try:
+        with ExitStack() as stack:
+            # Ray remembers the first access token that it read.
+            if loader := getattr(ray._raylet, "AuthenticationTokenLoader", None):
+                loader.instance().reset_cache()
+                stack.callback(loader.instance().reset_cache)
             with (
                 patch.dict(os.environ, settings),
                 # Ray read that last variable when it was imported.
                 patch.object(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False),
             ):
-                ray.init(LOCAL, num_cpus=cpus, num_gpus=0, include_dashboard=False, **_QUIET)
+                stack.enter_context(
+                    _joined(LOCAL, num_cpus=cpus, num_gpus=0, include_dashboard=False)
+                )
             yield
-        finally:
-            ray.shutdown()
+
+
+@contextmanager
+def _joined(address: str, **settings: Any) -> Iterator[None]:
+    ray, on_terminate = _import_ray(), signal.getsignal(signal.SIGTERM)
+    try:
+        ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False, **settings)
+        # Ray put its own handler in place of the program's.
+        if on_terminate is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, on_terminate)
+        yield
+    finally:
+        ray.shutdown()
 
 
 def _import_ray() -> Any:

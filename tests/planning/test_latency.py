@@ -2,46 +2,16 @@
 
 import re
 
-import numpy as np
 import pytest
 
 from onnx_musco import compress
 from onnx_musco.factorize.methods import DECOMPOSITIONS
-from onnx_musco.graph.costs import node_macs
 from onnx_musco.graph.find import find_layers
-from onnx_musco.graph.load import load
 from onnx_musco.planning import timings
 from onnx_musco.planning.candidates import candidates
-from onnx_musco.runtime import deployment
-from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import Device
 from tests import graphs
 from tests.graphs import images, small_cnn
-
-
-@pytest.fixture
-def machine(monkeypatch):
-    """Time is MACs and a cost a node. Chains are slower in the model than when timed alone."""
-    settings = {"node": 2e3, "crowding": 1.3, "int8": 1, "timed alone": 0}
-
-    def repeater(model, device, feed):
-        network = model if hasattr(model, "nodes") else load(model).network
-        tensors, whole = probe(network, feed), len(network.nodes) > 6
-        settings["timed alone"] += not whole
-        slowdowns = [
-            settings["crowding"] if whole and "/" in node.name else 1 for node in network.nodes
-        ]
-        quantized = any(node.op_type == "QuantizeLinear" for node in network.nodes)
-        return (1e-9 * settings["int8"] if quantized else 1e-9) * sum(
-            s * node_macs(n, tensors) + settings["node"] for s, n in zip(slowdowns, network.nodes)
-        )
-
-    for module in (deployment, timings):
-        monkeypatch.setattr(module, "repeater", repeater)
-        monkeypatch.setattr(
-            module, "interleave", lambda times, *_: np.multiply.outer(times, np.ones((8, 3)))
-        )
-    return settings
 
 
 def faster(cut, **options):

@@ -1,0 +1,74 @@
+"""The fastest model within a limit, beside ONNX Runtime's own INT8. Arguments are as for tasks.py.
+
+Points are lost on samples that the run never saw. Of the peer's settings, the fastest counts that
+is within the limit on those very samples, which favours it. The README's picture goes to `--out`.
+"""
+
+from bar_chart import bar_chart
+from harness import chosen, compress, heading, own_speedups, row
+from stock_int8 import variants
+from subjects import SUBJECTS
+from tasks import arguments_for, score, stored_run
+
+CASES = {
+    "resnet18": ("ResNet-18", 2),
+    "yolov8n": ("YOLOv8n", 2.5),
+    "minilm": ("all-MiniLM-L6-v2", 1),
+    "distilbert-all-samples": ("DistilBERT SST-2", 1.5),
+    "dncnn": ("DnCNN", 0.2),
+}
+
+
+def best_stock(subject, folder, lost, limit):
+    models = list(variants(subject, folder))
+    speeds = dict(zip(models, own_speedups([subject.model, *models], subject.feed())))
+    by_speed = sorted(models, key=speeds.get, reverse=True)
+    return next((model for model in by_speed if lost(model) <= limit), None) or min(
+        models, key=lost
+    )
+
+
+def measure(name, limit, arguments):
+    subject, out = SUBJECTS[name](arguments), arguments.out
+    goal = ["--target", "latency=max", "--max-drop", limit, "--quantize", "auto", "--threads", 1]
+    flags = [*subject.judged(out), *subject.flags, *goal]
+    if arguments.stored:
+        run = stored_run(f"{name}-fastest", subject.model, out)
+    else:
+        run = compress(f"{name}-fastest", subject.model, out, *flags)
+
+    def lost(model):
+        before, after = (score(f"{name}-fresh", subject, m, out) for m in (subject.model, model))
+        return before - after
+
+    stock = best_stock(subject, out / f"{name}-stock", lost, limit)
+    theirs, ours = own_speedups([subject.model, stock, run.output], subject.feed(), seconds=10)
+    return {
+        "INT8 alone": theirs,
+        "Lost by it": lost(stock),
+        "Its settings": stock.stem,
+        "Ours": ours,
+        "Lost": lost(run.output),
+        "Lost in the run": run.score["drop"]["value"],
+        "Over INT8 alone": ours / theirs,
+        "MAC cut": run.cut(),
+        "Minutes": run.minutes,
+    }
+
+
+def main():
+    arguments, bars = arguments_for(__doc__), {}
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name, (title, limit) in chosen(CASES, arguments):
+        found = measure(name, limit, arguments)
+        if not bars:
+            heading("Model", "`--max-drop`", *found)
+        row(title, f"{limit:g}", *found.values())
+        bars[f"{title}, INT8 alone"] = found["INT8 alone"], found["Lost by it"]
+        bars[f"{title}, ours"] = found["Ours"], found["Lost"]
+    columns = dict(zip(("Speed-up on one thread", "Points lost"), zip(*bars.values())))
+    (arguments.out / "fastest.svg").write_text(bar_chart(list(bars), columns, list(bars)[1::2]))
+
+
+if __name__ == "__main__":
+    main()

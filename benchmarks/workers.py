@@ -1,0 +1,87 @@
+"""Two one-core Ray workers against one. Arguments are as for tasks.py; run own_time.py first.
+
+The serial share follows from the two times, by Amdahl's law. For the estimates, each worker
+returns as many bytes as one of these two, over one link of 10 Gbit/s, and is sent as many.
+"""
+
+import io
+import pickle
+import time
+from unittest.mock import patch
+
+import ray
+from harness import chosen, heading, row
+from onnxruntime import OrtValue
+from subjects import SUBJECTS
+from tasks import arguments_for
+
+import onnx_musco
+from onnx_musco.runtime.cluster import local_ray
+
+BYTES_A_SECOND = 1.25e9
+
+
+class Counter(pickle.Pickler):
+    """Counts the bytes of arrays, without copying them."""
+
+    def __init__(self):
+        self.total = 0
+        super().__init__(io.BytesIO(), 5, buffer_callback=self._count)
+
+    def _count(self, buffer):
+        self.total += buffer.raw().nbytes
+
+    def reducer_override(self, value):
+        return (list, ([value.numpy()],)) if isinstance(value, OrtValue) else NotImplemented
+
+    def counting(self, get):
+        def counted(*given, **named):
+            self.dump(result := get(*given, **named))
+            self.clear_memo()
+            return result
+
+        return counted
+
+
+def fit(arguments, **options):
+    """Seconds for the run, and 1."""
+    subject, started = SUBJECTS["minilm"](arguments), time.perf_counter()
+    onnx_musco.compress(subject.model, subject.flags[1], target="macs=3", epochs=0, **options)
+    return time.perf_counter() - started, 1
+
+
+def fine_tuning(arguments, **options):
+    """Seconds of training, and its updates."""
+    subject, student = SUBJECTS["resnet18"](arguments), arguments.out / "resnet18-macs-2.onnx"
+    result = onnx_musco.finetune(
+        student, subject.model, subject.flags[1], train_time=100, **options
+    )
+    (training,) = result.report.steps[0].training
+    return training.seconds, training.steps
+
+
+CASES = {"minilm-fit": fit, "resnet18-update": fine_tuning}
+
+
+def main():
+    arguments = arguments_for(__doc__)
+    heading("Job", "1 worker, s", "2, s", "Ratio", "Serial share", "MB a worker", "16", "64")
+    with local_ray(2):
+        for name, job in chosen(CASES, arguments):
+            seconds = []
+            for workers in (1, 2):
+                counter = Counter()
+                with patch.object(ray, "get", counter.counting(ray.get)):
+                    spent, units = job(arguments, ray="local", workers=workers, cores=1, threads=1)
+                seconds.append(spent / units)
+            (one, two), sent = seconds, counter.total / units / 2
+            serial = min(max(2 * two / one - 1, 0), 1)
+            estimates = (
+                one / (one * (serial + (1 - serial) / n) + 2 * n * sent / BYTES_A_SECOND)
+                for n in (16, 64)
+            )
+            row(name, one, two, one / two, serial, sent / 1e6, *estimates)
+
+
+if __name__ == "__main__":
+    main()

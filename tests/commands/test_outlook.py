@@ -1,0 +1,18 @@
+import pytest
+
+from onnx_musco.commands import outlook
+from onnx_musco.events import WHOLE_RUN
+
+
+def test_the_time_left_follows_the_pace_so_far_and_counts_training(monkeypatch):
+    now, told = [0.0], []
+    monkeypatch.setattr(outlook.time, "monotonic", lambda: now[0])
+    progress = outlook.Outlook(lambda *event: told.append(event))
+    progress.expect(searches=False, training_left=lambda: 600)
+    stages = {"Surveying the layers": 12, "Weighing the choices": 10, "Fitting layers": 65}
+    for activity, seconds in stages.items():
+        for done in range(1, 5):
+            now[0] += seconds / 4
+            progress(activity, done, 4)
+    totals = [total for activity, _, total in told if activity == WHOLE_RUN]
+    assert totals == pytest.approx([93 + 600] * 12)

@@ -1,0 +1,41 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from onnx_musco.planning.search import CutSearch
+from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.limit import Limit
+from onnx_musco.tasks.other import Other
+from onnx_musco.tasks.task import Score
+
+
+class Unlabelled(Other):
+    def __init__(self):
+        pass
+
+
+@given(st.floats(0.6, 1.6), st.floats(2, 12))
+def test_three_trials_come_near_the_limit_though_the_forecast_is_off(factor, max_drop):
+    def load(cut):
+        return 100 * factor * 0.03 * (cut - 1) / max_drop
+
+    limit = Limit(max_drop, "real", Unlabelled(), "closeness")
+    search, cuts = CutSearch(lambda cut: (0.03 * (cut - 1)) ** 2, 20, False, limit), []
+    while (cut := search.next_cut()) is not None:
+        cuts.append(cut)
+        search.record(cut, load(cut))
+    assert len(cuts) <= 3
+    assert max(load(cut) for cut in cuts if load(cut) <= 1) > 0.75
+
+
+def scored(drop, output_error):
+    interval = Interval(drop, drop - 1.5, drop + 1.5)
+    return Score("agreement", interval, interval, output_error, None, 300, drop)
+
+
+def test_a_trial_that_moved_more_and_lost_less_is_taken_for_lucky():
+    limit = Limit(2, "real", Unlabelled(), "agreement")
+    mild, lucky, strong = trials = scored(1.9, 0.10), scored(1.5, 0.14), scored(3.2, 0.16)
+    assert limit.load(lucky) == pytest.approx(0.75)
+    assert limit.likely_load(mild, trials) <= 1 < limit.likely_load(lucky, trials)
+    assert limit.likely_load(strong, trials) >= limit.load(strong)
