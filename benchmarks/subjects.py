@@ -131,23 +131,22 @@ class Text:
 class Embedder(Text):
     metric = "Spearman"
 
+    @cached_property
+    def _rows(self):
+        rows = csv.reader((self._texts / "stsb-dev.csv").read_text().splitlines())
+        return [row for row in rows if row[2][0].isdigit()]
+
     def score(self, model):
         running, cosines = session(model), []
-        rows = list(csv.reader((self._texts / "stsb-dev.csv").read_text().splitlines()))
-        rows = [row for row in rows if row[2][0].isdigit()]
-        for row in rows:
+        for row in self._rows:
             first, second = (self._run(running, text).mean(axis=0) for text in row[:2])
             cosines.append(first @ second / np.linalg.norm(first) / np.linalg.norm(second))
-        return 100 * spearmanr(cosines, [float(row[2]) for row in rows])[0]
+        return 100 * spearmanr(cosines, [float(row[2]) for row in self._rows])[0]
 
     def judged(self, out):
-        """Every fifth training pair, which is then not fitted on."""
-        lines = self.flags[1].read_text().splitlines()
-        head = lines[: not lines[0][-1].isdigit()]
-        fitted = [line for index, line in enumerate(lines[len(head) :]) if index % 5]
-        self.flags[1], judging = out / "stsb-fitted.csv", out / "stsb-judged.csv"
-        self.flags[1].write_text("\n".join(head + fitted))
-        judging.write_text("\n".join(head + lines[len(head) :: 5]))
+        with (judging := out / "stsb-half.csv").open("w", newline="") as file:
+            csv.writer(file).writerows([("sentence1", "sentence2", "score"), *self._rows[::2]])
+        self._rows = self._rows[1::2]
         return ["--val-data", judging]
 
 

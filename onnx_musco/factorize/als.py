@@ -11,7 +11,15 @@ import functools
 import numpy as np
 
 from onnx_musco.arrays import Array, Shape
-from onnx_musco.factorize.linalg import TINY, damped_inverse, dot, energies, left_vectors, unfold
+from onnx_musco.factorize.linalg import (
+    TINY,
+    damped_inverse,
+    damped_solve,
+    dot,
+    energies,
+    left_vectors,
+    unfold,
+)
 from onnx_musco.factorize.products import product
 
 RIDGE = 0.03
@@ -32,7 +40,9 @@ def khatri_rao(factors: list[Array]) -> Array:
     )
 
 
-def spectral_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[Array]:
+def spectral_start(
+    tensor: Array, window: Shape, rank: int, seed: int, shake: float = 0.2
+) -> list[Array]:
     """The largest terms of an orthogonal expansion of `tensor`: (out, taps, in)."""
     outputs, taps, inputs = tensor.shape
     if len(window) == 1:
@@ -54,7 +64,7 @@ def spectral_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[A
     factors = [right[tap, term], *(rows[tap] for rows in filters), left[tap, term]]
     # An orthogonal expansion is a saddle point; noise lets the sweeps leave it.
     noise = random_start(tensor, window, rank, seed)
-    return [factor + 0.2 * push for factor, push in zip(factors[:-1], noise)] + factors[-1:]
+    return [factor + shake * push for factor, push in zip(factors[:-1], noise)] + factors[-1:]
 
 
 def algebraic_start(tensor: Array, window: Shape, rank: int, seed: int) -> list[Array] | None:
@@ -142,8 +152,11 @@ def solve(
         projected = product(ahead[-1], target).reshape(-1, *tensor.shape[1:])
         for mode in reversed(range(len(factors) - 1)):
             others = [matrix for index, matrix in enumerate(grams) if index != mode]
-            inverse = damped_inverse(functools.reduce(np.multiply, others), ridge)
-            accept(mode, product(inverse, _contract(projected, ahead[:-1], mode)), push)
+            normal, moments = (
+                functools.reduce(np.multiply, others),
+                _contract(projected, ahead[:-1], mode),
+            )
+            accept(mode, damped_solve(normal, ridge, moments), push)
     return [*best[:-1], best[-1] * float(norm)], float(best_error)
 
 
@@ -152,7 +165,7 @@ def _solve_outputs(
 ) -> tuple[Array, float]:
     normal = functools.reduce(np.multiply, grams)
     moments = product(khatri_rao(factors), target.T)
-    outputs = product(damped_inverse(normal, ridge), moments)
+    outputs = damped_solve(normal, ridge, moments)
     return outputs, max(1 - dot(outputs, 2 * moments - product(normal, outputs)), 0)
 
 

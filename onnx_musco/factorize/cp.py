@@ -14,7 +14,7 @@ from onnx_musco.factorize.tucker import Tucker2
 
 # Effort is counted in multiplications, not seconds, so that runs repeat; then the fewest sweeps.
 _THOROUGH = 1.5e11, 30
-_ROUGH = 1.5e10, 10
+_ROUGH = 5e10, 32
 _ESTIMATE_WORK = 1.5e9
 _SMALL_SWEEP = 5e5
 _RETRIES = 3
@@ -54,17 +54,18 @@ class Cp(Method):
         (rank,) = ranks
         small = weight.size * rank < _SMALL_SWEEP
         tensor = pack(weight).astype(np.float64 if small else np.float32)
-        window = self._window(weight.shape)
+        window, overcomplete = self._window(weight.shape), rank > max(weight.shape[:2])
         if start is not None and len(start[0]) >= rank:
             rows = [pack(stage).reshape(len(stage), -1).astype(tensor.dtype) for stage in start]
             first = als.strongest_terms([*rows[:-1], rows[-1].T], rank)
         else:
-            first = als.spectral_start(tensor, window, rank, seed)
+            # With more terms than channels, sweeps are slow to leave the expansion.
+            first = als.spectral_start(tensor, window, rank, seed, 1.0 if overcomplete else 0.2)
         work, fewest = _ROUGH if rough else _THOROUGH
         sweeps = int(np.clip(work / (weight.size * rank), fewest, 250))
         factors, error = als.solve(tensor, first, sweeps)
-        # With more terms than channels, a small error is no sign of a low rank.
-        promising = _EXACT < error < _NEARLY_LOW_RANK and (small or rank <= max(weight.shape[:2]))
+        # Then a small error is also no sign of a low rank.
+        promising = _EXACT < error < _NEARLY_LOW_RANK and (small or not overcomplete)
         if promising and (exact := als.algebraic_start(tensor, window, rank, seed)):
             factors, error = min(
                 (factors, error), als.solve(tensor, exact, sweeps), key=lambda solved: solved[1]

@@ -15,7 +15,7 @@ from onnx_musco.factorize.products import product
 from onnx_musco.factorize.refine import refine
 from onnx_musco.factorize.whitening import Root, Whitening
 
-_REFINING_WORK = 1.6e11
+_REFINING_WORK = 1.3e11
 _TELLING_GAIN = 0.1
 # With one class token a sample, a full correction overfits. And least squares shrinks what it
 # cannot predict, so that block after block the token would fade toward its mean.
@@ -84,7 +84,7 @@ def fit_outputs(
         stages = method.decompose(
             unpack(target, weight.shape), ranks, start, request.seed, rough=True
         )
-        steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 75))
+        steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 48))
         # By about this share, the error on the rows seen is below that on held-out ones.
         optimism = sum(stage.size for stage in stages) / (len(target) * moments.count)
         stages = refine(stages, target, patches.covariance, steps, _TELLING_GAIN * optimism)

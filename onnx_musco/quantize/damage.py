@@ -20,8 +20,9 @@ from onnx_musco.runtime.session import Session
 _SAMPLES = 16
 # To win back 1% of the time by a stronger cut adds about this many percent of damage.
 _PRICE_OF_TIME = 4.0
-# A float layer among INT8 ones also needs two conversions.
-_CONVERSIONS_SHARE = 0.01
+# In INT8 MACs: what a MAC takes longer in float, and what it takes to convert a value of a map.
+_FLOAT_MAC = 2.0
+_CONVERSION = 150.0
 # Rounding that makes up for its errors leaves about this share of them.
 _AFTER_COMPENSATION = 0.5
 
@@ -33,7 +34,13 @@ def most_hurt(network: Network, reference: Reference, levels: int, caution: floa
     damages, present = rounding_damages(network, layers, reference, levels)
     tensors = probe(network, reference.data.sample(0))
     macs = np.array([layer_macs(layer, None, tensors) for layer in layers], float)
-    shares = macs / max(macs.sum(), 1) + _CONVERSIONS_SHARE
+    converted = [
+        sum(math.prod(tensors[name].shape) for name in (layer.source, layer.result))
+        if layer.form.window
+        else 0
+        for layer in layers
+    ]
+    shares = (_FLOAT_MAC * macs + _CONVERSION * np.array(converted)) / max(macs.sum(), 1)
     worth = _PRICE_OF_TIME * (present + damages.sum()) * shares
     return [layer.name for layer, hurt in zip(layers, caution * damages > worth) if hurt]
 

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from tensorly.decomposition import parafac, partial_tucker
 
 from onnx_musco.factorize.chain import balance, compose
-from onnx_musco.factorize.linalg import damped_inverse
+from onnx_musco.factorize.linalg import damped_inverse, damped_solve
 from onnx_musco.factorize.methods import DECOMPOSITIONS, METHODS
+from tests import graphs
 from tests.graphs import normal, planted, relative
 
 
@@ -88,3 +89,14 @@ def test_damped_inverse_matches_numpy_and_survives_a_singular_matrix():
         < 1e-4
     )
     assert np.isfinite(damped_inverse(np.ones((60, 60), np.float32), 0.0)).all()
+
+
+def test_damped_solve_matches_numpy_and_survives_a_singular_matrix():
+    rows, right = (
+        graphs.normal(60, 90) * np.float32(np.geomspace(1, 99, 60))[:, None],
+        graphs.normal(60, 5),
+    )
+    gram = rows @ rows.T
+    wanted = np.linalg.solve(gram + 0.1 * np.diag(np.diag(gram)), right)
+    assert relative(damped_solve(gram, 0.1, right), wanted) < 1e-4
+    assert np.isfinite(damped_solve(np.ones((60, 60), np.float32), 0.0, right)).all()
