@@ -94,10 +94,8 @@ def speedups(models, threads=1, provider="cpu", seconds=8):
 
 def session(model, threads=0):
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = (
-        threads or len(os.sched_getaffinity(0)),
-        3,
-    )
+    options.intra_op_num_threads = threads or len(os.sched_getaffinity(0))
+    options.log_severity_level = 3
     return onnxruntime.InferenceSession(str(model), options)
 
 

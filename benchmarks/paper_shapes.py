@@ -42,10 +42,8 @@ class Sketch:
 
     def conv(self, channels, kernel=3, stride=1, pad=None, activation="Relu"):
         pads = [kernel // 2 if pad is None else pad] * 4
-        weight, bias = (
-            self.weight(channels, self.channels, kernel, kernel),
-            np.zeros(channels, np.float32),
-        )
+        weight = self.weight(channels, self.channels, kernel, kernel)
+        bias = np.zeros(channels, np.float32)
         self.tensor = self.graph.Conv(self.tensor, weight, bias, pads=pads, strides=[stride] * 2)
         self.tensor, self.channels = self.graph.node(activation, self.tensor), channels
 
@@ -97,10 +95,8 @@ def yolov2():
     net.conv(1024, activation="LeakyRelu")
     deep, net.tensor, net.channels = net.tensor, passthrough, 512
     net.conv(64, 1, activation="LeakyRelu")
-    net.tensor, net.channels = (
-        net.graph.Concat(net.graph.SpaceToDepth(net.tensor, blocksize=2), deep, axis=1),
-        1280,
-    )
+    net.tensor = net.graph.Concat(net.graph.SpaceToDepth(net.tensor, blocksize=2), deep, axis=1)
+    net.channels = 1280
     net.conv(1024, activation="LeakyRelu")
     net.conv(125, 1, activation="Identity")
     return net

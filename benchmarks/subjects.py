@@ -203,10 +203,8 @@ class Denoiser:
     metric = "PSNR"
 
     def __init__(self, paths):
-        self.model, self._images = (
-            paths.given / "dncnn-25.onnx",
-            sorted((paths.data / "set12").iterdir()),
-        )
+        self.model = paths.given / "dncnn-25.onnx"
+        self._images = sorted((paths.data / "set12").iterdir())
         photos = sorted((paths.data / "photos").iterdir())[::10]
         crops = np.stack(
             [self._grey(Image.open(p).resize((192, 192)))[0, :, 64:128, 64:128] for p in photos]

@@ -9,9 +9,9 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 Progress = Callable[[str, float, float], None]
-"""Called with the name of a task, the work done and the work in all."""
+"""Called with the name of an activity, the work done and the work in all."""
 WHOLE_RUN = "The whole run"
-"""The task whose work is seconds: those spent, and those expected in all."""
+"""The activity whose work is seconds: those spent, and those expected in all."""
 
 logger = logging.getLogger("onnx_musco")
 
@@ -44,18 +44,18 @@ def warn(message: str) -> None:
     logger.warning(message)
 
 
-def advance(task: str, done: float, total: float) -> None:
+def advance(activity: str, done: float, total: float) -> None:
     listener = _listener.get()
     if listener and listener.progress:
-        listener.progress(task, done, total)
+        listener.progress(activity, done, total)
 
 
-def track(items: Iterable[Item], task: str, total: int | None = None) -> Iterator[Item]:
+def track(items: Iterable[Item], activity: str, total: int | None = None) -> Iterator[Item]:
     if total is None:
         total = len(items) if isinstance(items, Sized) else 0
     try:
         for done, item in enumerate(items):
-            advance(task, min(done, total), total)
+            advance(activity, min(done, total), total)
             yield item
     finally:
-        advance(task, total, total)
+        advance(activity, total, total)

@@ -86,10 +86,8 @@ class Gatherer:
         for batch, source, target, shortcuts in self._activations(shard, order):
             if not (order.share and (total := positions(layer, target.shape))):
                 continue
-            own, generator = (
-                emphasis.get(batch),
-                np.random.default_rng([self._seed, position, batch]),
-            )
+            own = emphasis.get(batch)
+            generator = np.random.default_rng([self._seed, position, batch])
             picks, weights = pick_rows(
                 np.ones(total) if own is None else own.astype(float), order.share, generator
             )

@@ -95,11 +95,7 @@ class Calibration:
         if emphasis:
             emphasis.measure(self._data, self._groups[:batches])
         weights = (
-            {
-                b: emphasis.of(layer, members)
-                for b, members in own.items()
-                if emphasis and b < batches
-            }
+            {b: emphasis.of(layer, own[b]) for b in own if emphasis and b < batches}
             for own in self._dealt
         )
         here, terms = self._student.position(layer.result), self._network.added_to(layer.result)

@@ -49,23 +49,23 @@ class _Status:
         self._activities: dict[str, tuple[float, float]] = {}
         self._left: float | None = None
 
-    def update(self, task: str, done: float, total: float) -> None:
-        if task == WHOLE_RUN:
+    def update(self, activity: str, done: float, total: float) -> None:
+        if activity == WHOLE_RUN:
             self._left = total - done
         elif done >= total:
-            self._activities.pop(task, None)
+            self._activities.pop(activity, None)
         else:
-            started = self._activities.get(task, (time.monotonic(),))[0]
-            self._activities[task] = started, done / total
+            started = self._activities.get(activity, (time.monotonic(),))[0]
+            self._activities[activity] = started, done / total
 
     def __str__(self) -> str:
         if not (under_way := list(self._activities.items())):
             return ""
-        task, (started, share) = under_way[0]
+        activity, (started, share) = under_way[0]
         if self._left is not None:
-            return f"{task}: {share:.0%}; the whole run has about {_duration(self._left)} left"
+            return f"{activity}: {share:.0%}; the whole run has about {_duration(self._left)} left"
         left = (time.monotonic() - started) * (1 - share) / (share or 1)
-        return f"{task}: {share:.0%}" + (f", about {_duration(left)} left" if share else "")
+        return f"{activity}: {share:.0%}" + (f", about {_duration(left)} left" if share else "")
 
 
 def _duration(seconds: float) -> str:
@@ -78,8 +78,8 @@ class _Lines:
     def __init__(self) -> None:
         self._status, self._printed = _Status(), time.monotonic()
 
-    def __call__(self, task: str, done: float, total: float) -> None:
-        self._status.update(task, done, total)
+    def __call__(self, activity: str, done: float, total: float) -> None:
+        self._status.update(activity, done, total)
         if time.monotonic() - self._printed > _LINE_EVERY_SECONDS and (line := str(self._status)):
             self._printed = time.monotonic()
             say(line, stderr=True)

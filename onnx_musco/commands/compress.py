@@ -78,20 +78,16 @@ def run_compress(
     inputs = paths_among([given.model, given.data, given.val_data, *files])
     require_free(given.output, given.reports, inputs)
     outlook = Outlook(given.progress)
-    with running(outlook, options.cores, options.ray, options.workers) as (
-        scratch,
-        warnings,
-    ):
+    sharing = options.cores, options.ray, options.workers
+    with running(outlook, *sharing) as (scratch, warnings):
         model = LoadedModel.open(given.model, options)
         require_free(given.output, given.reports, model.files)
         request = LayerRequest.of(options, model.network)
         setup = set_up(model, given, options, scratch, rewrite=options.rank_rule() == "auto")
         reference, meter = setup.reference, Meter(setup.reference, setup.deployment, setup.scorer)
         finish = Finish(reference, request.merged_tokens, _scheme(reference, options))
-        scope, tuner = (
-            find_scope(reference, request, options),
-            _tuner(reference, options, fine_tune),
-        )
+        scope = find_scope(reference, request, options)
+        tuner = _tuner(reference, options, fine_tune)
         checkpoint = open_checkpoint([model.network], setup, given, options)
         if checkpoint.version == 1:  # Its run knew only ranks.
             scope = find_scope(
@@ -103,7 +99,6 @@ def run_compress(
             options.max_drop, setup.scored.kind, reference.task, setup.scorer.original.metric
         )
         goal = Goal(options.goal(), limit, options.steps, options.quantize == "auto")
-        outlook.expect(goal.binding_limit is not None, tuner.seconds_left)
         start, costs = _start(finish, scope, meter, goal, options, checkpoint), None
         if start.limit_is_spent:
             outcome = replace(start.outcome, stop=StopReason.NEAR_LIMIT)
@@ -111,6 +106,7 @@ def run_compress(
             outcome = replace(start.outcome, stop=StopReason.TARGET_MET)
         else:
             costs = costs_for(goal.measure, setup, scope, start.finish)
+            outlook.expect(goal.binding_limit is not None, tuner.seconds_left)
             reduction = reduction_for(reference, scope, costs, options, scratch, checkpoint)
             loop = Loop(
                 reference.network, reduction, tuner, meter, start.finish, options.layer_groups
@@ -130,10 +126,8 @@ def run_compress(
 
         reason, kept = outcome.stop, outcome.kept
         stop = reason.in_words(limit, bool(kept and kept.quantized and not kept.reduced))
-        reasons, command = (
-            layer_reasons(scope, costs, options, outcome),
-            command_line("compress", given, options),
-        )
+        reasons = layer_reasons(scope, costs, options, outcome)
+        command = command_line("compress", given, options)
         notes = RunNotes(command, started, options.batch, stop, reasons, warnings)
         report = replace(deliver(model, setup, meter, outcome, given.output, notes), widths=widths)
         if outcome.kept and not _meets_target(report, outcome.kept, options):

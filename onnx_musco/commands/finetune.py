@@ -64,14 +64,10 @@ def run_finetune(
         [given.model, teacher, given.data, given.val_data, options.val_labels, options.tokenizer]
     )
     require_free(given.output, given.reports, inputs)
-    with running(given.progress, options.cores, options.ray, options.workers) as (
-        scratch,
-        warnings,
-    ):
-        student, original = (
-            LoadedModel.open(given.model, options),
-            LoadedModel.open(teacher, options),
-        )
+    sharing = options.cores, options.ray, options.workers
+    with running(given.progress, *sharing) as (scratch, warnings):
+        student = LoadedModel.open(given.model, options)
+        original = LoadedModel.open(teacher, options)
         require_free(given.output, given.reports, [*student.files, *original.files])
         chains = any(layer.chain for layer in find_layers(student.network))
         if not (chains or narrowed_layers(student.network)):

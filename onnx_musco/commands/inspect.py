@@ -82,10 +82,8 @@ def inspect(
             full = Options.of(options)
             try:
                 setup = set_up(loaded, Arguments(model, data), full, scratch, opened=samples)
-                task, rows = (
-                    asdict(TaskReport.of(setup.reference.task)),
-                    forecast(setup, full, scratch),
-                )
+                task = asdict(TaskReport.of(setup.reference.task))
+                rows = forecast(setup, full, scratch)
             except MuscoError as error:
                 warn(f"there is no forecast: {error}")
     return {

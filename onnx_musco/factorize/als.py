@@ -152,10 +152,8 @@ def solve(
         projected = product(ahead[-1], target).reshape(-1, *tensor.shape[1:])
         for mode in reversed(range(len(factors) - 1)):
             others = [matrix for index, matrix in enumerate(grams) if index != mode]
-            normal, moments = (
-                functools.reduce(np.multiply, others),
-                _contract(projected, ahead[:-1], mode),
-            )
+            normal = functools.reduce(np.multiply, others)
+            moments = _contract(projected, ahead[:-1], mode)
             accept(mode, damped_solve(normal, ridge, moments), push)
     return [*best[:-1], best[-1] * float(norm)], float(best_error)
 

@@ -60,7 +60,8 @@ class Cp(Method):
             first = als.strongest_terms([*rows[:-1], rows[-1].T], rank)
         else:
             # With more terms than channels, sweeps are slow to leave the expansion.
-            first = als.spectral_start(tensor, window, rank, seed, 1.0 if overcomplete else 0.2)
+            slow = overcomplete and not small
+            first = als.spectral_start(tensor, window, rank, seed, 1.0 if slow else 0.2)
         work, fewest = _ROUGH if rough else _THOROUGH
         sweeps = int(np.clip(work / (weight.size * rank), fewest, 250))
         factors, error = als.solve(tensor, first, sweeps)

@@ -200,13 +200,8 @@ class Options(TrainingOptions):
             raise InputError("--quantize-for belongs to --quantize; add that, or drop it")
         if (self.goal() or self.rank_rule() != "auto") and self.plan is not None:
             raise InputError("--plan gives the ranks itself; drop --target and --ranks")
-
-        if (
-            (goal := self.goal())
-            and goal.cut == math.inf
-            and self.rank_rule() != "auto"
-            and self.max_drop is None
-        ):
+        goal = self.goal()
+        if goal and goal.cut == math.inf and self.rank_rule() != "auto" and self.max_drop is None:
             raise InputError(
                 "--target latency=max needs --max-drop under the paper's rules; add it"
             )

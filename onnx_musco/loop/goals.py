@@ -7,10 +7,10 @@ from dataclasses import asdict, replace
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import warn
 from onnx_musco.factorize.chain import Choice, Plan
-from onnx_musco.loop.candidates import Candidates
 from onnx_musco.loop.goal import Goal
 from onnx_musco.loop.musco import Loop, Outcome, Schedule
 from onnx_musco.loop.stop import StopReason
+from onnx_musco.loop.trials import Trials
 from onnx_musco.planning.budget import Budget
 from onnx_musco.planning.costs import Costs
 from onnx_musco.planning.narrowing import leanest_plan
@@ -92,7 +92,7 @@ def _search(
 ) -> tuple[Outcome, float | None]:
     """The strongest trial within the limit, with the steps of all trials, and its cut."""
     fitted: list[tuple[Plan, Outcome]] = []
-    candidates, steps = Candidates(start, limit, goal.measure == "latency"), list(start.steps)
+    trials, steps = Trials(start, limit, goal.measure == "latency"), list(start.steps)
     while (cut := search.next_cut()) is not None:
         place = checkpoint.within(f"trial{search.trials}")
         plan = _recalled_plan(budget, cut, goal.aim is None, place)
@@ -103,14 +103,14 @@ def _search(
             outcome = _trial(loop, plans, search.time_share() if limit else 1.0, place)
             fitted.append((plan, outcome))
             steps += outcome.steps
-        candidates.add(outcome, cut)
+        trials.add(outcome, cut)
         logger.info("cut %.2f, harm %.3f: %s", cut, budget.damage(cut) ** 0.5, outcome.kept)
-        search.record(cut, candidates.load(outcome))
-        to_beat = candidates.speedup_to_beat(cut)
+        search.record(cut, trials.load(outcome))
+        to_beat = trials.speedup_to_beat(cut)
         if goal.either_precision and (other := _in_float(loop, outcome, to_beat, place)):
-            candidates.add(other, None if goal.measure == "latency" else cut)
+            trials.add(other, None if goal.measure == "latency" else cut)
             steps += other.steps
-    if best := candidates.best():
+    if best := trials.best():
         return replace(best.outcome, steps=tuple(steps), stop=StopReason.NEAR_LIMIT), best.cut
     return Outcome(steps=tuple(steps), stop=StopReason.MILDEST_BREAKS_LIMIT), None
 

@@ -79,10 +79,8 @@ class Narrowing:
         fractions, menus = self._costs.fractions(widths), []
         for menu in self._ranks:
             if (name := menu.members[0]) in fractions:
-                layer, costs = (
-                    self._costs.layers[name],
-                    self._parts[name] @ factors(*fractions[name]),
-                )
+                layer = self._costs.layers[name]
+                costs = self._parts[name] @ factors(*fractions[name])
                 possible = _possible(layer, menu.choices, fractions[name])
                 menu = replace(menu, savings=costs[0] - costs)
                 menu = menu.only([0, *np.flatnonzero((menu.savings > 0) & possible).tolist()])

@@ -137,10 +137,8 @@ class ChainTimer:
         nodes = writer.nodes(alone, stand_in(layer, choice))
         if layer.form.window:
             nodes.append(helper.make_node("Relu", ["y"], ["z"]))
-        inputs, outputs = (
-            (typed("x", layer.form.dtype, source),),
-            (typed(nodes[-1].output[0], layer.form.dtype),),
-        )
+        inputs = (typed("x", layer.form.dtype, source),)
+        outputs = (typed(nodes[-1].output[0], layer.form.dtype),)
         return replace(
             self._empty, nodes=tuple(nodes), weights=writer.weights, inputs=inputs, outputs=outputs
         )

@@ -122,10 +122,8 @@ def _reader(layer: Layer, owned: Array, survey: LayerSurvey | None) -> Reader:
     metric = survey.metric(0) if survey else DamageMetric(Whitening([]), None)
     outputs, inputs, *kernel = metric.whitening.roots or (None, None)
     ones = np.ones(layer.shape[1], np.float32)
-    root, weight = (
-        inputs or Root(ones, ones),
-        Whitening([outputs, None, *kernel]).apply(layer.weight()),
-    )
+    root = inputs or Root(ones, ones)
+    weight = Whitening([outputs, None, *kernel]).apply(layer.weight())
     scale = metric.scale or 1 / (float(np.square(root.apply(weight, 1)).sum()) + TINY)
     inverse = second_moment(root.inverse) if root.inverse.ndim == 2 else np.diag(root.inverse**2)
     return Reader(np.ascontiguousarray(unfold(weight, 1) * math.sqrt(scale)), inverse, owned)

@@ -43,7 +43,7 @@ def final_timing(
         times = deployment.times(seconds=_FINAL_TIMING_SECONDS / 8)
         return Interval(1.0, 1.0, 1.0), 1e3 * float(np.median(times))
     models: list[Model] = [written, in_float] if in_float else [written]
-    times = deployment.times(*models, seconds=_FINAL_TIMING_SECONDS, task="Timing the result")
+    times = deployment.times(*models, seconds=_FINAL_TIMING_SECONDS, activity="Timing the result")
     if in_float and (from_int8 := speedup(times[2], times[1])).high < 1:
         warn(
             f"INT8 is slower than float on this machine ({from_int8.value:.2f}× its speed); "

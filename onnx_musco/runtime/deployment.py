@@ -20,10 +20,10 @@ class Deployment:
                 f"provider {device.label} cannot run the model ({error}); use another"
             ) from error
 
-    def times(self, *models: Model, seconds: float, task: str | None = None) -> Array:
+    def times(self, *models: Model, seconds: float, activity: str | None = None) -> Array:
         """Those of the given model, then of each of `models`: (models, rounds, runs)."""
         others = (repeater(model, self.device, self.feed) for model in models)
-        return interleave([self._given, *others], seconds, task)
+        return interleave([self._given, *others], seconds, activity)
 
     def speedup(self, model: Model, seconds: float = 1.5) -> float:
         return speedup(*self.times(model, seconds=seconds)).value

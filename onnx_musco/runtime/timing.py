@@ -39,7 +39,7 @@ def repeater(model: Model, device: Device, feed: Feed) -> Repeater:
     return Session(model, device, timed=True).repeater(feed)
 
 
-def interleave(repeaters: Sequence[Repeater], seconds: float, task: str | None = None) -> Array:
+def interleave(repeaters: Sequence[Repeater], seconds: float, activity: str | None = None) -> Array:
     """Seconds for each run: (models, rounds, runs).
 
     Each round gives every model a turn, so that drift in the machine hits all alike. A turn
@@ -54,15 +54,15 @@ def interleave(repeaters: Sequence[Repeater], seconds: float, task: str | None =
             elapsed = time.perf_counter() - start
             if len(rounds) >= _MIN_ROUNDS and elapsed >= seconds:
                 break
-            if task:
-                advance(task, min(elapsed / seconds, 0.99), 1)
+            if activity:
+                advance(activity, min(elapsed / seconds, 0.99), 1)
             times = np.empty((len(repeaters), _RUNS_A_ROUND))
             for index in np.roll(np.arange(len(repeaters)), len(rounds)).tolist():
                 repeaters[index]()
                 times[index] = [_time(repeaters[index]) for _ in range(_RUNS_A_ROUND)]
             rounds.append(times)
-    if task:
-        advance(task, 1, 1)
+    if activity:
+        advance(activity, 1, 1)
     return np.stack(rounds, axis=1)
 
 

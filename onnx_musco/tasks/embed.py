@@ -65,10 +65,8 @@ class Embed(Task[_Vectors]):
                 or not evidence.is_fixed(name, axis)
             ):
                 continue
-            norms, wide = (
-                np.linalg.norm(evidence.rows(name, axis), axis=1),
-                shape[axis] >= _NARROWEST,
-            )
+            norms = np.linalg.norm(evidence.rows(name, axis), axis=1)
+            wide = shape[axis] >= _NARROWEST
             if vector and shape[axis] > 4 and np.allclose(norms, 1, atol=0.01):
                 found.append((0, name, "has length 1", True))
             elif _NAMES.search(name):

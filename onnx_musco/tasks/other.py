@@ -47,6 +47,5 @@ class Other(Task[None]):
                     f"{name}: "
                     + ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in shown)
                 )
-        return Answer("\n".join(lines[0]), sample.picture), Answer(
-            "\n".join(lines[1]), sample.picture
-        )
+        before, after = (Answer("\n".join(own), sample.picture) for own in lines)
+        return before, after

@@ -30,8 +30,6 @@ def recognize(evidence: Evidence, wanted: str) -> Task[Any]:
             f"--task {wanted} cannot read the outputs ({shapes}); "
             "name others with --task-output, or use --task other"
         )
-    task.sure, task.reason = (
-        True,
-        "given by --task" + "".join(f", from {o!r}" for o in task.outputs[:1]),
-    )
+    task.sure = True
+    task.reason = "given by --task" + "".join(f", from {o!r}" for o in task.outputs[:1])
     return task

@@ -153,9 +153,8 @@ class Scorer:
             errors = np.max(
                 [np.resize(each[:, 0] / (each[:, 3] + 1e-30), count) for each in sums[-1]], axis=0
             )
-            by_task = [self._task.harm(row) for row in own[:: max(len(own) // count, 1)]] + [
-                0.0
-            ] * count
+            firsts = own[:: max(len(own) // count, 1)]
+            by_task = [*map(self._task.harm, firsts), *[0.0] * count]
             harms |= zip(batch.members, zip(by_task, errors.tolist()))
         if network:
             self._harms[network] = harms

@@ -104,9 +104,8 @@ class Tag(Task[_Counts]):
             return cls(evidence, output, scores, axis, True) if decided else None
         if len(shape) == 3 and SCORE_NAMES.search(output) and evidence.mask_for(scores):
             return cls(evidence, output, scores, axis, True)
-        second, best = np.partition(rows[axis][:: len(rows[axis]) // 20_000 + 1], -2, axis=1)[
-            :, -2:
-        ].T
+        some = rows[axis][:: len(rows[axis]) // 20_000 + 1]
+        second, best = np.partition(some, -2, axis=1)[:, -2:].T
         clear = np.median(best - second) > _CLEAR_MARGIN and 0 < np.median(best) < 40
         if (
             clear
@@ -131,9 +130,8 @@ class Tag(Task[_Counts]):
         labels: list[Array | None] = [None] * len(before)
         if isinstance(data.truth, MaskTruth):
             labels = [row for m in batch.members for row in data.truth.read(m, before.shape[1:])]
-        if (
-            highest := max((each.max() for each in labels if each is not None), default=0)
-        ) >= self._scores.classes:
+        highest = max((each.max() for each in labels if each is not None), default=0)
+        if highest >= self._scores.classes:
             raise InputError(
                 f"labels of {data.description} reach {highest}, but the model has "
                 f"{self._scores.classes} classes; give class indices from 0"

@@ -149,10 +149,8 @@ def _append_update(g: Builder, name: str, shape: Shape, rate: str) -> dict[str, 
             for kind in ("covariance", "basis")
         )
         if side == "rows":
-            product, turned = (
-                g.MatMul(gradient, flipped),
-                g.MatMul(g.Transpose(bases[side]), turned),
-            )
+            product = g.MatMul(gradient, flipped)
+            turned = g.MatMul(g.Transpose(bases[side]), turned)
         else:
             product, turned = g.MatMul(flipped, gradient), g.MatMul(turned, bases[side])
         product = g.sum(product, [0], 0) if view.count > 1 else g.Squeeze(product, [0])

@@ -41,7 +41,7 @@ _WORTHWHILE_GAIN = 0.03
 
 
 @dataclass(frozen=True)
-class Allowance:
+class Effort:
     """Training ends at whichever comes first. Building the graphs counts toward the seconds."""
 
     epochs: int | None
@@ -68,7 +68,7 @@ class Trainer:
         reference: Reference,
         problem: Problem,
         learners: Learners,
-        allowance: Allowance,
+        effort: Effort,
         checkpoint: Checkpoint,
         first_rate: float = FIRST_RATE,
     ) -> None:
@@ -90,13 +90,13 @@ class Trainer:
         self._batches_a_step = min(max(round(SAMPLES_A_STEP / per_batch), 1), len(groups))
         epoch = max(self._batches_an_epoch // self._batches_a_step, 1)
         self._check_every = min(max(epoch, _CHECK_EVERY[0]), _CHECK_EVERY[1])
-        self._seconds = allowance.seconds or math.inf
-        self._steps = allowance.epochs * epoch if allowance.epochs else math.inf
+        self._seconds = effort.seconds or math.inf
+        self._steps = effort.epochs * epoch if effort.epochs else math.inf
         self._optional = self._steps == self._seconds == math.inf
         if self._optional:
             self._check_every = _CHECK_EVERY[0]
             self._steps = min(DEFAULT_EPOCHS * epoch, _DEFAULT_MAX_STEPS)
-        self._clock, self._reserve = allowance.started, 0.0
+        self._clock, self._reserve = effort.started, 0.0
 
     def run(self) -> tuple[dict[str, Array], State]:
         self._fit_checks_to_time()
@@ -155,10 +155,8 @@ class Trainer:
     def _step(self, state: State, feeds: Iterator[Batch], rate: float) -> bool:
         """False if the loss is not finite."""
         advance("Fine-tuning", min(self._progress(state), 0.999), 1)
-        batches, varied = (
-            list(itertools.islice(feeds, self._batches_a_step)),
-            self._data.source.augments,
-        )
+        batches = list(itertools.islice(feeds, self._batches_a_step))
+        varied = self._data.source.augments
         loss, total = self._learners.gradients(self._optimizer.weights, batches, varied)
         finite = math.isfinite(loss)
         if finite:
@@ -210,7 +208,7 @@ class Trainer:
     def _find_rate(self, state: State) -> float:
         """Lower the rate until it does no harm, or raise it for as long as it helps well.
 
-        Harmless trials are kept, so that even a short allowance is spent on training.
+        Harmless trials are kept, so that even a short time is spent on training.
         """
         rate, loss = self._first_rate, self._held_out_loss(self._best, _TRIAL_SAMPLES)
         while not (tried := self._trial(state, rate, _WARM_UP_STEPS + 2)) < _HARMLESS_RISE * loss:

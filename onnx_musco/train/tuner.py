@@ -21,7 +21,7 @@ from onnx_musco.runtime.session import RuntimeFailure
 from onnx_musco.train.learners import Learners
 from onnx_musco.train.ort_backend import Backend, OrtBackend
 from onnx_musco.train.problem import Problem
-from onnx_musco.train.trainer import FIRST_RATE, Allowance, Trainer
+from onnx_musco.train.trainer import FIRST_RATE, Effort, Trainer
 from onnx_musco.train.training_backend import TrainingBackend, training_python
 
 FineTune = Callable[[ModelProto], ModelProto]
@@ -82,13 +82,11 @@ class Tuner:
             return normalize(network.with_weights(piece.arrays)), None
         if not self._enabled or (self._seconds_left is not None and self._seconds_left <= 0):
             return network, None
-        allowance = Allowance(
-            self._options.epochs, self._seconds_left and self._seconds_left * share
-        )
+        effort = Effort(self._options.epochs, self._seconds_left and self._seconds_left * share)
         try:
             problem = Problem(self._reference, network, self._options.label_weight)
             with closing(Learners(problem, BACKENDS[self._options.backend])) as learners:
-                parts = self._reference, problem, learners, allowance, checkpoint
+                parts = self._reference, problem, learners, effort, checkpoint
                 weights, state = Trainer(*parts, self._rate).run()
         except (NotDifferentiable, RuntimeFailure) as error:
             warn(f"fine-tuning is skipped, since the model has no gradient graph: {error}")

@@ -10,6 +10,9 @@ from onnx_musco.tasks.detect.boxes import LEAST_SCORE, BoxFormat, Detections
 from onnx_musco.tasks.evidence import Evidence, as_float
 from onnx_musco.tasks.task import Outputs
 
+# The box's first column, the score's, and the class's. Rows of 7 open with the image.
+_ROW_LAYOUTS = ((0, 4, 5), (0, 5, 4), (1, 6, 5), (3, 2, 1), (2, 1, 0), (0, 4, None))
+
 
 @dataclass(frozen=True)
 class Finals:
@@ -46,18 +49,9 @@ def _in_rows(evidence: Evidence, names: list[str]) -> Finals | None:
         whole = (rows == np.round(rows)).all(axis=0)
         chance = (rows.min(axis=0, initial=0) >= 0) & (rows.max(axis=0, initial=0) <= 1)
         chance &= ~whole | (not len(rows))
-        # The box's first column, the score's, and the class's. Rows of 7 open with the image.
-        for first, score, category in (
-            (0, 4, 5),
-            (0, 5, 4),
-            (1, 6, 5),
-            (3, 2, 1),
-            (2, 1, 0),
-            (0, 4, None),
-        ):
-            if max(first + 3, score, category or 0) >= shape[-1] or (
-                category is None and shape[-1] > 5
-            ):
+        for first, score, category in _ROW_LAYOUTS:
+            too_short = max(first + 3, score, category or 0) >= shape[-1]
+            if too_short or (category is None and shape[-1] > 5):
                 continue
             selected = name in evidence.selected
             counted = (

@@ -123,10 +123,8 @@ class Detect(Task[_Image]):
         truth = [
             (Detections(t.corners, np.ones(len(t.crowd)), t.categories), t.crowd) for _, t in known
         ]
-        before, after = (
-            mean_precision(truth, [_within(row[side], true.frame) for row, true in known])  # type: ignore[arg-type]
-            for side in (0, 1)
-        )
+        before = mean_precision(truth, [_within(row.before, true.frame) for row, true in known])
+        after = mean_precision(truth, [_within(row.after, true.frame) for row, true in known])
         if before[0] < 1:
             warn(
                 f"the original scores {before[0]:.1f} mAP: "

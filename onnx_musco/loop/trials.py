@@ -7,7 +7,7 @@ from onnx_musco.tasks.limit import Limit
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Trial:
     """`cut` is the one that it was planned for, if any."""
 
     outcome: Outcome
@@ -18,15 +18,15 @@ class Candidate:
         return self.outcome.kept.speedup if self.outcome.kept else 0.0
 
 
-class Candidates:
+class Trials:
     """`start` needed no fit, and was judged already. Unless `by_speed`, the planned cut decides."""
 
     def __init__(self, start: Outcome, limit: Limit | None, by_speed: bool) -> None:
         self._start, self._limit, self._by_speed = start, limit, by_speed
-        self._all = [Candidate(start, None)] if start.kept else []
+        self._all = [Trial(start, None)] if start.kept else []
 
     def add(self, outcome: Outcome, cut: float | None) -> None:
-        self._all.append(Candidate(outcome, cut))
+        self._all.append(Trial(outcome, cut))
 
     def load(self, outcome: Outcome) -> float:
         if not (self._limit and outcome.kept):
@@ -34,7 +34,7 @@ class Candidates:
         scores = [each.outcome.kept.score for each in self._all if each.outcome.kept]
         return self._limit.likely_load(outcome.kept.score, scores)
 
-    def best(self) -> Candidate | None:
+    def best(self) -> Trial | None:
         return max(filter(self._counts, self._all), key=self._strength, default=None)
 
     def speedup_to_beat(self, cut: float) -> float:
@@ -42,10 +42,10 @@ class Candidates:
         best = self.best()
         return best.speedup if best and (self._by_speed or (best.cut or 0) >= cut) else 0.0
 
-    def _counts(self, candidate: Candidate) -> bool:
-        useless = self._by_speed and candidate.speedup <= 1
-        within = candidate.outcome is self._start or self.load(candidate.outcome) <= 1
+    def _counts(self, trial: Trial) -> bool:
+        useless = self._by_speed and trial.speedup <= 1
+        within = trial.outcome is self._start or self.load(trial.outcome) <= 1
         return within and not useless
 
-    def _strength(self, candidate: Candidate) -> tuple[float, float]:
-        return 0.0 if self._by_speed else candidate.cut or 0.0, candidate.speedup
+    def _strength(self, trial: Trial) -> tuple[float, float]:
+        return 0.0 if self._by_speed else trial.cut or 0.0, trial.speedup
