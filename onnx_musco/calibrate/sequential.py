@@ -23,10 +23,10 @@ from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.resources import free_bytes
 from onnx_musco.runtime.workers import workers
 
-# More rows than these no longer lower the error on held-out samples. A kernel's taps
+# More rows than these hardly lower the error on held-out samples. A kernel's taps
 # need fewer than channels do, since the Kronecker approximation stands in for them.
 ROWS_PER_CHANNEL = 14
-ROWS_PER_VALUE = 6
+ROWS_PER_VALUE = 10
 MIN_ROWS = 32_768
 # The rows of one sample are alike, so only so many of them tell something new.
 _USEFUL_ROWS = (16, 128)

@@ -43,6 +43,7 @@ def share_budget(
     """
     aim, leanest = goal.aim, leanest_plan(costs, loop.reduction.sites())
     reachable = float(checkpoint.recall("reachable", lambda: Saved(costs.cut(leanest))).facts)
+    costs.learn(leanest, reachable)
     out_of_reach = bool(goal.target and aim and reachable < aim.cut)
     if out_of_reach:
         warn(

@@ -124,6 +124,9 @@ class Costs(ABC):
     def saving_for(self, cut: float) -> float:
         return self.total * (1 - self.head_start / cut)
 
+    def learn(self, plan: Plan, cut: float) -> None:  # noqa: B027 - exact costs need not
+        """Take note that the plan was measured to give that cut."""
+
     def _removed(self, plan: Plan) -> list[tuple[Width, float]]:
         return [
             (w, 1 - plan[key].ranks[0] / w.count) for key, w in self.widths.items() if key in plan

@@ -46,6 +46,7 @@ class LatencyCosts(Costs):
         self._tensors = tensors or probe(network, deployment.feed)
         given, own = deployment.times(finish(network), seconds=_WHOLE_MODEL_SECONDS / 2)
         self.total, self.head_start = float(np.median(own)), speedup(given, own).value
+        self._alone_share = 1.0
         self._curves: dict[tuple[str, str], tuple[Array, Array, float]] = {}
         timer = ChainTimer(network, deployment.device, precision)
         for layer, listed in track(choices.items(), "Timing candidates"):
@@ -90,6 +91,14 @@ class LatencyCosts(Costs):
         """Measured on the whole model."""
         planned = with_stand_ins(self.network, self.widths, plan)
         return self._deployment.speedup(self._finish(planned), _WHOLE_MODEL_SECONDS)
+
+    def learn(self, plan: Plan, cut: float) -> None:
+        """Alone, a layer has its weights in the cache, so it saves less than in the whole model."""
+        if (measured := super().saving_for(cut)) > 0 and (expected := self.saved(plan)) > 0:
+            self._alone_share = min(expected / measured, 1)
+
+    def saving_for(self, cut: float) -> float:
+        return self._alone_share * super().saving_for(cut)
 
     def explain_ceiling(self, leanest: Plan) -> str:
         layers = [self.layers[name] for name in leanest if name in self.layers]
