@@ -47,7 +47,14 @@ def bench(
     ]
     with running(progress, settings[0].cores) as (scratch, warnings):
         loaded = open_all(models, settings[0])
-        samples = [open_samples(model, data, settings[0], scratch) for model in loaded]
+        # A result is fed as its original is, which has the tokenizer and the like beside it.
+        first = open_samples(loaded[0], data, settings[0], scratch)
+        samples = [
+            first
+            if each.specs == loaded[0].specs
+            else open_samples(each, data, settings[0], scratch)
+            for each in loaded
+        ]
         feeds = [
             [deployment_feed(s, d, each.batch) for s, d in zip(loaded, samples)]
             for each in settings

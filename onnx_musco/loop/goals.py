@@ -106,10 +106,13 @@ def _search(
             steps += outcome.steps
         trials.add(outcome, cut)
         logger.info("cut %.2f, harm %.3f: %s", cut, budget.damage(cut) ** 0.5, outcome.kept)
-        search.record(cut, trials.load(outcome))
+        search.record(cut, load := trials.load(outcome))
+        if load > 1 and not any(each.gained for step in outcome.steps for each in step.training):
+            # All later cuts are milder, and leave training even less to find.
+            loop.tuner.stop_unless_asked()
         to_beat = trials.speedup_to_beat(cut)
         if goal.either_precision and (other := _in_float(loop, outcome, to_beat, place)):
-            trials.add(other, None if goal.measure == "latency" else cut)
+            trials.add(other, cut)
             steps += other.steps
     if best := trials.best():
         return replace(best.outcome, steps=tuple(steps), stop=StopReason.NEAR_LIMIT), best.cut

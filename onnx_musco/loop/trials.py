@@ -17,6 +17,10 @@ class Trial:
     def speedup(self) -> float:
         return self.outcome.kept.speedup if self.outcome.kept else 0.0
 
+    @property
+    def quantized(self) -> bool:
+        return bool(self.outcome.kept and self.outcome.kept.quantized)
+
 
 class Trials:
     """`start` needed no fit, and was judged already. Unless `by_speed`, the planned cut decides."""
@@ -25,7 +29,7 @@ class Trials:
         self._start, self._limit, self._by_speed = start, limit, by_speed
         self._all = [Trial(start, None)] if start.kept else []
 
-    def add(self, outcome: Outcome, cut: float | None) -> None:
+    def add(self, outcome: Outcome, cut: float) -> None:
         self._all.append(Trial(outcome, cut))
 
     def load(self, outcome: Outcome) -> float:
@@ -35,7 +39,12 @@ class Trials:
         return self._limit.likely_load(outcome.kept.score, scores)
 
     def best(self) -> Trial | None:
-        return max(filter(self._counts, self._all), key=self._strength, default=None)
+        """Timings are noisy, so they decide only between trials of different kinds."""
+        ranked = sorted(filter(self._counts, self._all), key=lambda t: (t.cut or 0, t.speedup))
+        if not (ranked and self._by_speed):
+            return ranked[-1] if ranked else None
+        strongest = {(trial.cut is None, trial.quantized): trial for trial in ranked}
+        return max(strongest.values(), key=lambda trial: trial.speedup)
 
     def speedup_to_beat(self, cut: float) -> float:
         """What another model of that cut would need to win."""
@@ -46,6 +55,3 @@ class Trials:
         useless = self._by_speed and trial.speedup <= 1
         within = trial.outcome is self._start or self.load(trial.outcome) <= 1
         return within and not useless
-
-    def _strength(self, trial: Trial) -> tuple[float, float]:
-        return 0.0 if self._by_speed else trial.cut or 0.0, trial.speedup

@@ -13,6 +13,8 @@ _CLOSE_ENOUGH = 1.03
 _FIRST_CUT = 1.5
 _HARMLESS = 0.01
 _LONGEST_STRIDE = 2.0
+# The survey sees small changes, so it is too hopeful about a deeper first cut.
+_BOLDEST_START = 3.0
 
 
 class CutSearch:
@@ -75,7 +77,8 @@ class CutSearch:
         if self._expected is None:
             return max(_FIRST_CUT * low, self._cut_at(_HARMLESS, low, self._ceiling))
         wanted = (1 - self._base) * self._expected**self._power
-        return max(self._cut_at(wanted, low, self._ceiling), low * _CLOSE_ENOUGH**3)
+        top = min(low * _BOLDEST_START, self._ceiling)
+        return max(self._cut_at(wanted, low, top), low * _CLOSE_ENOUGH**3)
 
     def _harm(self, cut: float) -> float:
         """In proportion to the load that this cut should add."""

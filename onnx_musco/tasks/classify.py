@@ -15,7 +15,7 @@ from onnx_musco.tasks.chances import SCORE_NAMES, ClassScores, class_names, sum_
 from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.intervals import complement, paired_drop, percentage
 from onnx_musco.tasks.nodes import Term, root
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Score, Shown, Task, Typical
 
 _LINEAR_ENDS = ("Gemm", "MatMul", "Conv", "QGemm", "FusedGemm", "Add", "GlobalAveragePool")
 # A least-squares fit shrinks the winning score most of all; only a sharp softmax sees that.
@@ -24,6 +24,8 @@ _LOGITS_WEIGHT = 0.7
 _RANKING_WEIGHT = 1.0
 # Classes compete only if their scores are of like size, and overlap.
 _MOST_UNLIKE = 8.0
+# In points, where as many answers changed as the original has wrong.
+_COST_OF_A_CHANGE = 0.27
 
 
 class _Picks(NamedTuple):
@@ -36,7 +38,7 @@ class Classify(Task[_Picks]):
     name, label_kind = "classify", "classes"
     floor = Allowance(error=0.25, surely={"top1": 5.0, "agreement": 20.0})
     ruin = Allowance(error=0.5, surely={"top1": 12.0, "agreement": 30.0})
-    typical, stand_in_error = Typical(0.25, 2.2, 14), 0.18
+    typical, stand_in_error = Typical(0.15, 2.0, 14), 0.18
 
     def __init__(self, evidence: Evidence, output: str, scores: str, reason: str) -> None:
         """The class is read from `output`. `scores` is that, or what it was picked from."""
@@ -135,6 +137,14 @@ class Classify(Task[_Picks]):
         return Rating(
             "top1", percentage(after == labels), paired_drop(before == labels, after == labels)
         )
+
+    def likely_drop(self, score: Score) -> float:
+        """Doubtful answers change first, and a model has about as many of those as mistakes."""
+        changed, mistakes = (
+            score.drop_without_labels or 0,
+            100 - score.value.value - score.drop.value,
+        )
+        return changed * min(_COST_OF_A_CHANGE * changed / max(mistakes, 1e-9), 1)
 
     def harm(self, row: _Picks) -> float:
         return (row.before != row.after) * (1 + (row.before == row.label))

@@ -69,7 +69,7 @@ class Limit:
     def _moved(self, score: Score) -> float:
         if self.metric not in _BY_LABELS:
             return score.output_error
-        return self.task.typical.drop_with_labels(score.drop_without_labels or 0)
+        return self.task.likely_drop(score)
 
     def load(self, score: Score) -> float:
         """How much of the limit is used. Above 1, it is broken."""

@@ -141,6 +141,10 @@ class Task(ABC, Generic[Row]):
     def against_labels(self, rows: Sequence[Row]) -> Rating | None:
         return None
 
+    def likely_drop(self, score: Score) -> float:
+        """What the labels would usually show, where the answers moved as far as in `score`."""
+        return self.typical.drop_with_labels(score.drop_without_labels or 0)
+
     @abstractmethod
     def harm(self, row: Row) -> float:
         """Only to find the worst samples."""

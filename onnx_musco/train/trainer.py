@@ -37,7 +37,7 @@ _TRIALS_SHARE = 0.5
 # So much is the noise of the steps, which goes as the rate decays.
 _HARMLESS_RISE = 1.03
 # Training that nobody asked for goes on only while each check finds this share of the loss gone.
-_WORTHWHILE_GAIN = 0.03
+WORTHWHILE_GAIN = 0.03
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ class Trainer:
     def _check(self, state: State, finite: bool) -> None:
         weights = self._optimizer.weight_arrays()
         loss = self._held_out_loss(weights) if finite else math.nan
-        if self._optional and not loss < (1 - _WORTHWHILE_GAIN) * state.best_loss:
+        if self._optional and not loss < (1 - WORTHWHILE_GAIN) * state.best_loss:
             state.finished = True
         state.checks_without_gain = (
             0 if loss < 0.999 * state.best_loss else state.checks_without_gain + 1
@@ -218,7 +218,7 @@ class Trainer:
             state.finished = self._optional
             if state.finished or rate < _LOWEST_RATE or self._progress(state) > _FIRST_TRIAL_SHARE:
                 return rate
-        if self._optional and not tried < (1 - _WORTHWHILE_GAIN) * loss:
+        if self._optional and not tried < (1 - WORTHWHILE_GAIN) * loss:
             state.finished = True
         if state.finished or rate < self._first_rate or tried >= loss:
             return rate

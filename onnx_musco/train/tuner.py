@@ -21,7 +21,7 @@ from onnx_musco.runtime.session import RuntimeFailure
 from onnx_musco.train.learners import Learners
 from onnx_musco.train.ort_backend import Backend, OrtBackend
 from onnx_musco.train.problem import Problem
-from onnx_musco.train.trainer import FIRST_RATE, Effort, Trainer
+from onnx_musco.train.trainer import FIRST_RATE, WORTHWHILE_GAIN, Effort, Trainer
 from onnx_musco.train.training_backend import TrainingBackend, training_python
 
 FineTune = Callable[[ModelProto], ModelProto]
@@ -41,6 +41,10 @@ class Training:
     seconds: float
     step_size: float
     curve: list[tuple[int, float]]
+
+    @property
+    def gained(self) -> bool:
+        return min(loss for _, loss in self.curve) < (1 - WORTHWHILE_GAIN) * self.curve[0][1]
 
 
 def require_backend(options: TrainingOptions) -> None:
@@ -68,6 +72,10 @@ class Tuner:
     def seconds_left(self) -> float:
         """Of `--train-time`."""
         return max(self._seconds_left or 0, 0) if self._enabled and not self._own else 0
+
+    def stop_unless_asked(self) -> None:
+        if self._options.epochs is None and self._seconds_left is None:
+            self._enabled = False
 
     def has_time_left(self) -> bool:
         return self.seconds_left() > 1

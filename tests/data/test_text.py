@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from onnx_musco import InputError
+from onnx_musco import InputError, bench
 from onnx_musco.data.labelling import with_labels
 from onnx_musco.data.text import corpus
 from onnx_musco.data.text.answers import corpus_answers
@@ -279,3 +279,18 @@ def test_any_file_is_read_or_refused_in_one_line(pieces, suffix):
             assert f"a{suffix}" in str(error) and "\n" not in str(error)
         else:
             assert all(map(all, found)) and len(answers or found) == len(found)
+
+
+def test_a_result_in_another_folder_is_timed_with_its_originals_tokenizer(tmp_path):
+    model = graphs.parse(
+        "(int64[n,t] input_ids) => (float[n,t,4] y) { y = Gather(table, input_ids) }",
+        table=graphs.normal(len(WORDS), 4),
+    )
+    paths = [tmp_path / folder / "onnx" / "model.onnx" for folder in ("original", "result")]
+    for path in paths:
+        path.parent.mkdir(parents=True)
+        path.write_bytes(model.SerializeToString())
+    write(tmp_path / "original" / "tokenizer.json", tokenizer())
+    write(tmp_path / "texts.txt", "a good film\na bad film\n")
+    (run,) = bench(paths, tmp_path / "texts.txt", seconds=0.01)["runs"]
+    assert [each["path"] for each in run["models"]] == list(map(str, paths))

@@ -103,3 +103,9 @@ def test_a_model_that_is_no_faster_is_not_the_fastest(machine):
     machine.update(crowding=4, node=0)
     _, report = fastest(8, quantize=None)
     assert report.steps and not report.changed and not report.goal_met
+
+
+def test_training_that_gave_a_stronger_cut_nothing_is_not_tried_on_milder_ones():
+    _, report = compress(redundant_cnn(), samples(), target="macs=6", max_drop=12, task="other")
+    first, *later = report.steps
+    assert first.training and later and not any(step.training for step in later)

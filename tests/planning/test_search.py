@@ -4,14 +4,10 @@ from hypothesis import strategies as st
 
 from onnx_musco.planning.search import CutSearch
 from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.classify import Classify
 from onnx_musco.tasks.limit import Limit
 from onnx_musco.tasks.other import Other
 from onnx_musco.tasks.task import Score
-
-
-class Unlabelled(Other):
-    def __init__(self):
-        pass
 
 
 @given(st.floats(0.6, 1.6), st.floats(2, 12))
@@ -19,7 +15,7 @@ def test_three_trials_come_near_the_limit_though_the_forecast_is_off(factor, max
     def load(cut):
         return 100 * factor * 0.03 * (cut - 1) / max_drop
 
-    limit = Limit(max_drop, "real", Unlabelled(), "closeness")
+    limit = Limit(max_drop, "real", Other([]), "closeness")
     search, cuts = CutSearch(lambda cut: (0.03 * (cut - 1)) ** 2, 20, False, limit), []
     while (cut := search.next_cut()) is not None:
         cuts.append(cut)
@@ -34,8 +30,18 @@ def scored(drop, output_error):
 
 
 def test_a_trial_that_moved_more_and_lost_less_is_taken_for_lucky():
-    limit = Limit(2, "real", Unlabelled(), "agreement")
+    limit = Limit(2, "real", Other([]), "agreement")
     mild, lucky, strong = trials = scored(1.9, 0.10), scored(1.5, 0.14), scored(3.2, 0.16)
     assert limit.load(lucky) == pytest.approx(0.75)
     assert limit.likely_load(mild, trials) <= 1 < limit.likely_load(lucky, trials)
     assert limit.likely_load(strong, trials) >= limit.load(strong)
+
+
+def test_changed_answers_count_fully_against_a_model_that_made_no_mistake():
+    def load(accuracy):
+        value, drop = Interval(accuracy, 0, 100), Interval(0, -9, 9)
+        score = Score("top1", value, drop, 0.1, 97, 100, drop_without_labels=3)
+        return Limit(2, "real", Classify.__new__(Classify), "top1").likely_load(score, [score])
+
+    assert load(100) == pytest.approx(3 / 2, rel=0.15)
+    assert load(70) < 0.1
