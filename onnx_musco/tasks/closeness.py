@@ -152,14 +152,18 @@ def distances(reference: Any, output: Any, rows: int) -> Array:
     return np.stack([error, counts, wanted.sum(axis=1), np.square(wanted).sum(axis=1)], axis=1)
 
 
-def relative_error(sums: Array) -> Interval:
-    """The error's norm over that of the reference less its mean, from rows of `distances`."""
+def relative_error(*groups: Array) -> Interval:
+    """The error's norm over that of the reference less its mean, for the worst group.
+
+    Each group has rows of `distances`.
+    """
 
     def of(totals: Array) -> Array:
         error, count, total, squares = totals.T
         spread = squares - total**2 / np.maximum(count, 1)
         return np.sqrt(error / (np.where(spread > 1e-9 * squares, spread, squares) + 1e-30))
 
+    sums = max(groups, key=lambda group: float(of(group.sum(axis=0))))
     generator = np.random.default_rng(0)
     draws = (sums[generator.integers(len(sums), size=len(sums))].sum(axis=0) for _ in range(400))
     low, high = np.percentile(of(np.array(list(draws))), [2.5, 97.5])

@@ -159,7 +159,7 @@ class Scorer:
         if network:
             self._harms[network] = harms
         groups = [np.concatenate(parts) for parts in zip(*sums)]
-        error = max(map(relative_error, groups), key=lambda interval: interval.value)
+        error = relative_error(*groups)
         lost = Interval(*(100 * min(bound, 1) for bound in (error.value, error.low, error.high)))
         unlabelled = self._task.against_original(rows) or Rating(
             "closeness", complement(lost), lost

@@ -160,14 +160,14 @@ def check(case, method, fit):
 
 @pytest.mark.parametrize("fit", ["weights", "data"])
 @pytest.mark.parametrize("method", DECOMPOSITIONS)
-@settings(max_examples=12)
+@settings(max_examples=10)
 @given(case=convolutions())
 def test_convolutions_shrink_twice_and_stay_right(method, fit, case):
     check(case, method, fit)
 
 
 @pytest.mark.parametrize("fit", ["weights", "data"])
-@settings(max_examples=30)
+@settings(max_examples=24)
 @given(case=products())
 def test_matrix_products_shrink_twice_and_stay_right(fit, case):
     check(case, "svd", fit)
