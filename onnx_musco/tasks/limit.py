@@ -14,7 +14,7 @@ from onnx_musco.tasks.task import LABEL_POWER, Allowance, Score, Task
 
 _NOISE_ERROR = 0.02
 _BY_LABELS = ("top1", "map", "spearman", "miou", "f1", "psnr")
-_RATIO_SPREAD = 0.5
+_RATIO_DRIFT = 0.5
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,14 @@ class Limit:
         """
         if self.max_drop is None or self.metric == "custom" or not (own := self._moved(score)):
             return self.load(score)
-        ratios, errors = ([1.0], [_RATIO_SPREAD]) if self.metric in _BY_LABELS else ([], [])
+        spread = self.task.typical.spread
+        ratios, errors = ([1.0], [spread]) if self.metric in _BY_LABELS else ([], [])
         for trial in trials:
             if moved := self._moved(trial):
                 ratios.append(trial.drop.value / moved)
                 # Trials share their samples, and so their luck. Far ones say less about this one.
                 noise = (trial.drop.high - trial.drop.low) / 4 * math.sqrt(len(trials)) / moved
-                errors.append(math.hypot(noise, _RATIO_SPREAD * ratios[-1] * math.log(moved / own)))
+                errors.append(math.hypot(noise, _RATIO_DRIFT * ratios[-1] * math.log(moved / own)))
         ratio = np.average(ratios, weights=1 / (np.square(errors) + 1e-12))
         return max(self.load(score), float(ratio) * own / (self.max_drop + 1e-9))
 

@@ -60,12 +60,14 @@ class Allowance:
 class Typical:
     """What real models lost, in the task's two metrics, at about its floor.
 
-    `harm` is the root of the damage that was predicted for them.
+    `harm` is the root of the damage that was predicted for them. `spread` is how far, as a share,
+    a model's drop with labels may be from what its drop without them suggests.
     """
 
     harm: float
     with_labels: float
     without_labels: float
+    spread: float = 0.5
 
     def drop_without_labels(self, harm: float) -> float:
         return self.without_labels * harm / self.harm

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from onnx_musco.planning.search import CutSearch
 from onnx_musco.runtime.timing import Interval
 from onnx_musco.tasks.classify import Classify
+from onnx_musco.tasks.detect.task import Detect
 from onnx_musco.tasks.limit import Limit
 from onnx_musco.tasks.other import Other
 from onnx_musco.tasks.task import Score
@@ -45,3 +46,15 @@ def test_changed_answers_count_fully_against_a_model_that_made_no_mistake():
 
     assert load(100) == pytest.approx(3 / 2, rel=0.15)
     assert load(70) < 0.1
+
+
+@pytest.mark.parametrize(("margin", "within"), [(1.5, False), (0.3, True)])
+def test_a_detector_whose_boxes_moved_far_needs_many_labels_to_count_as_harmless(margin, within):
+    def scored_by_labels(drop, without_labels):
+        interval = Interval(drop, drop - margin, drop + margin)
+        return Score("map", interval, interval, 0.2, None, 256, without_labels)
+
+    trials = scored_by_labels(-0.4, 9.4), scored_by_labels(0.7, 6.5), scored_by_labels(2, 18.5)
+    limit = Limit(2.5, "real", Detect.__new__(Detect), "map")
+    assert limit.likely_load(trials[1], trials) < 1
+    assert (limit.likely_load(trials[2], trials) <= 1) == within
