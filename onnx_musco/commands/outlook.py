@@ -9,7 +9,7 @@ _TRAINING = "Fine-tuning"
 # Roughly their shares of the time of a run with one fit.
 _ONCE = {"Surveying the layers": 0.12, "Weighing the choices": 0.1, "Timing the result": 0.02}
 _EACH_FIT = {"Fitting layers": 0.65, "Scoring": 0.04}
-_FITS_UNDER_A_LIMIT = 2
+_FITS_UNDER_A_LIMIT = 3
 
 
 class Outlook:
@@ -21,6 +21,7 @@ class Outlook:
         self._done: dict[str, float] = {}
         self._training_left: Callable[[], float] = float
         self._last, self._worked, self._round_trained = self._started, 0.0, 0.0
+        self._unforeseen = 0.0
 
     def expect(self, searches: bool, training_left: Callable[[], float]) -> None:
         """Until this is called, nothing is estimated."""
@@ -35,10 +36,12 @@ class Outlook:
         if not self._rounds:
             return
         share, before, self._last = done / total if total else 1.0, self._last, time.monotonic()
-        if activity == _TRAINING:
-            self._round_trained = 0 if share >= 1 else self._round_trained + self._last - before
+        seconds = self._last - before
+        if activity == _TRAINING and self._training_left():
+            self._round_trained = 0 if share >= 1 else self._round_trained + seconds
         else:
-            self._worked += self._last - before
+            self._worked += seconds
+            self._unforeseen = 0.0 if activity in self._rounds else self._unforeseen + seconds
         if activity in self._rounds:
             self._done[activity] = self._done.get(activity, 0) // 1 + share
         if (left := self._seconds_left(activity)) is not None:
@@ -58,4 +61,7 @@ class Outlook:
             for name, rounds in self._rounds.items()
         )
         training = max(self._training_left() - self._round_trained, 0)
-        return self._worked * ahead / behind + training if behind > 0.01 else None
+        if behind <= 0.01:
+            return None
+        # Work without a share, such as training while it gains, may well last as long again.
+        return self._worked * ahead / behind + training + self._unforeseen

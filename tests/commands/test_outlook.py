@@ -16,3 +16,14 @@ def test_the_time_left_follows_the_pace_so_far_and_counts_training(monkeypatch):
             progress(activity, done, 4)
     totals = [total for activity, _, total in told if activity == WHOLE_RUN]
     assert totals == pytest.approx([93 + 600] * 12)
+
+
+def test_training_of_unknown_length_is_not_said_to_be_nearly_over(monkeypatch):
+    now, told = [0.0], []
+    monkeypatch.setattr(outlook.time, "monotonic", lambda: now[0])
+    progress = outlook.Outlook(lambda *event: told.append(event))
+    progress.expect(searches=False, training_left=lambda: 0)
+    for now[0], activity, done in ((65, "Fitting layers", 10), (185, "Fine-tuning", 1)):
+        progress(activity, done, 10)
+    _, spent, total = told[-1]
+    assert 120 < total - spent < 150
