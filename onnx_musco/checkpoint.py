@@ -125,6 +125,12 @@ class Checkpoint:
         return self.folder and self.folder / f"piece-{digest}.npz"
 
 
+def stored_version(folder: Path) -> int | None:
+    """None if the folder holds no checkpoint."""
+    manifest = folder / _MANIFEST
+    return _compare_runs(manifest, {})[0] if manifest.exists() else None
+
+
 def _compare_runs(manifest: Path, identity: Mapping[str, Any]) -> tuple[int, list[str]]:
     """The stored run's format version, and the keys in which it differs."""
     try:

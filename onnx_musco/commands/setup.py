@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.checkpoint import Checkpoint, stored_version
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.sources import same_data
@@ -58,11 +58,16 @@ def set_up(
 ) -> Setup:
     """With `rewrite`, what no output depends on is taken out first. `opened` is `given.data`."""
     require_backend(options)
-    data, scored = opened or open_samples(model, given.data, options, scratch), None
+    # Runs of version 1 took no preprocessing from the model, and must go on with the same samples.
+    literal = options.workdir is not None and stored_version(Path(options.workdir)) == 1
+    data, scored = (
+        opened or open_samples(model, given.data, options, scratch, "train", literal),
+        None,
+    )
     if given.val_data is not None and same_data(given.data, given.val_data):
         warn("--val-data is the same as --data, so only a held-out part of it is scored")
     elif given.val_data is not None:
-        scored = open_samples(model, given.val_data, options, scratch, split="val")
+        scored = open_samples(model, given.val_data, options, scratch, "val", literal)
     network = model.simplified(data)
     labelled = scored if scored and scored.labels is not None and data.labels is None else data
     task, evidence = find_task(network, labelled, options)

@@ -1,5 +1,6 @@
 """A folder of images."""
 
+import copy
 import math
 import warnings
 from abc import abstractmethod
@@ -16,7 +17,7 @@ from onnx_musco.arrays import Feed
 from onnx_musco.data.dataset import Dataset, Grouped, Samples
 from onnx_musco.data.labels.classes import folder_labels
 from onnx_musco.data.labels.matching import sibling_names
-from onnx_musco.data.pixels import Placement, Recipe
+from onnx_musco.data.pixels import Convention, Placement, Recipe
 from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
 
@@ -82,6 +83,9 @@ class ImageRows(Samples):
     def picture(self, index: int) -> Image.Image:
         return self.recipe.resized(self.load(index), None).convert("RGB")
 
+    def smallest_size(self) -> Sequence[int]:
+        return self.load(0).size
+
     def batched(self) -> Samples:
         return Grouped(self, self.recipe.batch) if self.recipe.batch > 1 else self
 
@@ -97,10 +101,13 @@ class ImageFiles(ImageRows):
         return len(self.files)
 
     def load(self, index: int) -> Image.Image:
-        return decode(self.files[index], max(self.recipe.size))
+        return decode(self.files[index], self.recipe.detail)
 
     def name(self, index: int) -> str:
         return self.files[index].relative_to(self.folder).as_posix()
+
+    def smallest_size(self) -> Sequence[int]:
+        return [min(sides) for sides in zip(*(read_header(file).upright for file in self.files))]
 
     def placement(self, index: int) -> Placement:
         return self.recipe.placement(read_header(self.files[index]).upright)
@@ -119,7 +126,7 @@ class _EncodedImages(ImageRows):
         return self._length
 
     def load(self, index: int) -> Image.Image:
-        return decode(BytesIO(self._contents[index]), max(self.recipe.size))
+        return decode(BytesIO(self._contents[index]), self.recipe.detail)
 
 
 def without_label_images(folder: Path, files: list[Path]) -> list[Path]:
@@ -163,10 +170,22 @@ def image_dataset(
     return replace(dataset, class_folders=classes)
 
 
-def decode(path: Path | BytesIO, size: int) -> Image.Image:
+def with_usual(dataset: Dataset, usual: Convention) -> Dataset:
+    """Images are prepared by `usual`, where neither the options nor the model say otherwise."""
+    images = dataset.source.unwrapped()
+    if not isinstance(images, ImageRows):
+        return dataset
+    changed = copy.copy(images)
+    changed.recipe = images.recipe.with_usual(usual, images.smallest_size())
+    description = dataset.description.replace(str(images.recipe), str(changed.recipe))
+    return replace(dataset, source=changed.batched(), description=description)
+
+
+def decode(path: Path | BytesIO, size: int | None) -> Image.Image:
     """Upright RGB. A large JPEG is decoded at no more detail than `size` needs."""
     with open_image(path) as file:
-        file.draft("RGB", (2 * size, 2 * size))
+        if size:
+            file.draft("RGB", (2 * size, 2 * size))
         image = ImageOps.exif_transpose(file)
     if image.mode.startswith(("I", "F")):
         # Pillow would clip these to 255 instead of scaling them.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from PIL import Image
@@ -17,10 +17,12 @@ PRESETS = {
     "signed": ((0.5,), (0.5,)),
     "raw": ((0.0,), (1 / 255,)),
 }
-RESIZES = ("crop", "letterbox", "stretch")
+RESIZES = ("crop", "letterbox", "stretch", "window")
 DEFAULT_SIZE = 224
 _LETTERBOX_GREY = 114
 _SMALLEST_CROP = 0.4
+# Networks that halve an image several times take only multiples of this.
+_SIZE_STEP = 32
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Preprocessing:
     """`mean` and `std` are in the model's channel order, for pixels from 0 to 1.
 
     If either has a value above 1, or the preset is raw, both are for pixels from 0 to 255.
+    If it is `literal`, nothing is taken from the model or its task.
     """
 
     preset: str | None = None
@@ -35,6 +38,7 @@ class Preprocessing:
     std: Sequence[float] | None = None
     resize: str | None = None
     bgr: bool = False
+    literal: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.preset not in (None, *PRESETS):
@@ -66,6 +70,9 @@ class Convention:
     share: float = 1.0
     resampling: Image.Resampling = Image.Resampling.BILINEAR
     bgr: bool = False
+
+
+_IMAGENET = Convention("ImageNet's defaults", *PRESETS["imagenet"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +108,17 @@ def _is_pixel_mask(spec: InputSpec) -> bool:
 
 
 class Recipe:
-    """Each option overrules its part of what the model's makers `stated`."""
+    """Each option overrules its part of what the model's makers `stated`, or else the `usual`."""
 
     def __init__(
-        self, specs: Sequence[InputSpec], options: Preprocessing, stated: Convention | None = None
+        self,
+        specs: Sequence[InputSpec],
+        options: Preprocessing,
+        stated: Convention | None = None,
+        usual: Convention = _IMAGENET,
     ) -> None:
+        if options.literal:
+            stated, usual = None, _IMAGENET
         axis, self.spec, self._masks = channel_axis(specs), specs[0], specs[1:]
         if axis is None or self.spec.shape is None:
             raise InputError(
@@ -114,7 +127,7 @@ class Recipe:
             )
         floats = self.spec.dtype.kind == "f"
         self._options, self._stated = options, stated
-        self._base = stated or Convention("ImageNet's defaults", *PRESETS["imagenet"])
+        self._base = stated or usual
         if not floats:
             # Such a model scales its pixels itself.
             source = stated.source if stated else "the defaults"
@@ -139,6 +152,20 @@ class Recipe:
             f"{self._resize} to {self.size[1]}x{self.size[0]}, {colours}, {layout}, "
             f"{self._scaling()}; from {self._sources()}"
         )
+
+    def with_usual(self, usual: Convention, smallest: Sequence[int]) -> "Recipe":
+        """A window of free size is no larger than the `smallest` width and height."""
+        if (self._options.resize or usual.resize) == "window":
+            width, height = (
+                min(side // _SIZE_STEP * _SIZE_STEP or side, DEFAULT_SIZE) for side in smallest
+            )
+            usual = replace(usual, size=(width, height))
+        return Recipe([self.spec, *self._masks], self._options, self._stated, usual)
+
+    @property
+    def detail(self) -> int | None:
+        """The longer side that an image is scaled to. None if it keeps its own pixels."""
+        return None if self._resize == "window" else max(self.size)
 
     def feed(self, image: Image.Image, generator: np.random.Generator | None) -> Feed:
         pixels = np.atleast_3d(np.asarray(self.resized(image, generator)))
@@ -223,7 +250,11 @@ class Recipe:
     ) -> tuple[Array, Array]:
         """A placement's region and frame, in pixels."""
         whole, wanted = np.array(size, float), np.array(self.size)
-        box = wanted * np.min(whole / wanted) if self._resize == "crop" else whole
+        if self._resize == "window" and np.all(whole >= wanted):
+            start = np.round((whole - wanted) * (generator.random(2) if generator else 0.5))
+            return np.r_[start, start + wanted], np.r_[0, 0, wanted]
+        cropped = self._resize in ("crop", "window")
+        box = wanted * np.min(whole / wanted) if cropped else whole
         box, place = box * (1 if self._options.resize else self._base.share), np.array([0.5, 0.5])
         if generator:
             zoom = math.sqrt(generator.uniform(_SMALLEST_CROP, 1.2))

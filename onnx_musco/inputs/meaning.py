@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from onnx_musco.data.dataset import NO_LABEL, Dataset
+from onnx_musco.data.images import with_usual
 from onnx_musco.data.labelling import with_labels
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
@@ -28,18 +29,24 @@ def find_task(network: Network, data: Dataset, options: InputOptions) -> tuple[T
         labelled = replace(evidence, labels=np.zeros(0, int))
         classifier = Classify.recognize(labelled, False)
         task = classifier if classifier and _folders_fit(data, classifier.classes) else task
-    if task.label_kind == "pairs" and data.apart is not None:
-        evidence = gather_evidence(network, data.apart, chosen, options.device().for_work())
-        task = recognize(evidence, options.task)
+    if (own := _in_form_for(data, task)) is not data:
+        anew = gather_evidence(network, own, chosen, options.device().for_work())
+        if (confirmed := recognize(anew, options.task)).name == task.name:
+            return confirmed, anew
     return task, evidence
+
+
+def _in_form_for(dataset: Dataset, task: Task[Any]) -> Dataset:
+    if task.label_kind == "pairs" and dataset.apart is not None:
+        return dataset.apart
+    return with_usual(dataset, task.convention) if task.convention else dataset
 
 
 def for_task(
     dataset: Dataset, task: Task[Any], labels: Path | str | None = None, scored: bool = True
 ) -> Dataset:
     """Samples that are not `scored` are spared the search for labels."""
-    if task.label_kind == "pairs" and dataset.apart is not None:
-        dataset = dataset.apart
+    dataset = _in_form_for(dataset, task)
     if task.label_kind and scored and dataset.kind == "real":
         dataset = with_labels(dataset, task.label_kind, labels)
     elif labels is not None:

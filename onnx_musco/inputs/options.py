@@ -73,11 +73,11 @@ class InputOptions:
     """What every command needs to feed and run a model."""
 
     preprocess: str | None = _data(
-        "imagenet, unit, signed or raw. Default: as the model states, or imagenet."
+        "imagenet, unit, signed or raw. Default: by the model, or imagenet."
     )
     mean: Sequence[float] | None = _data("Subtracted from pixels: 0.5, or 0.485,0.456,0.406.")
     std: Sequence[float] | None = _data("What pixels are then divided by.")
-    resize: str | None = _data("crop, letterbox or stretch. Default: as the model states, or crop.")
+    resize: str | None = _data("crop, letterbox, stretch or window. Default: by the model.")
     bgr: bool = _data("Feed the channels as blue, green, red.", False)
     tokenizer: str | Path | None = _data("For text. Default: tokenizer.json beside the model.")
     input_shape: Mapping[str, Shape] = _data("NAME=1x3x224x224, for dynamic axes. Repeatable.", {})

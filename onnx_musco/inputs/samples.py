@@ -29,10 +29,18 @@ _ZEROS = "zeros"
 
 
 def open_samples(
-    model: LoadedModel, data: DataLike, options: InputOptions, scratch: Path, split: str = "train"
+    model: LoadedModel,
+    data: DataLike,
+    options: InputOptions,
+    scratch: Path,
+    split: str = "train",
+    literal: bool = False,
 ) -> Dataset:
-    """Generated samples, if `data` is None. `split` is the part of a data.yaml to take."""
-    preprocessing, notes = options.preprocessing(), _notes(model, options)
+    """Generated samples, if `data` is None. `split` is the part of a data.yaml to take.
+
+    If they are `literal`, only the options say how images are prepared.
+    """
+    preprocessing, notes = replace(options.preprocessing(), literal=literal), _notes(model, options)
     if data is None:
         dataset = generated_dataset(model.specs, preprocessing, options.seed, notes)
     else:

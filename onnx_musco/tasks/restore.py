@@ -10,6 +10,7 @@ import scipy.ndimage
 from onnx_musco.arrays import Array
 from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.pixels import PRESETS, Convention
 from onnx_musco.data.truth import ImageTruth
 from onnx_musco.tasks.evidence import Evidence, as_float, image_input
 from onnx_musco.tasks.intervals import from_resamplings, resamplings
@@ -35,6 +36,8 @@ class _Errors(NamedTuple):
 
 class Restore(Task[_Errors]):
     name, label_kind = "restore", "images"
+    # Scaling an image would smooth away the noise or blur that the model is there for.
+    convention = Convention("restorers' defaults", *PRESETS["unit"], "window")
     floor = Allowance(without_labels=0.2, surely={"psnr": 0.2})
     ruin = Allowance(without_labels=3.0, surely={"psnr": 2.0})
     typical, stand_in_error = Typical(0.07, 0.2, 0.2), 0.01
@@ -51,9 +54,8 @@ class Restore(Task[_Errors]):
         ]
         self._change = math.sqrt(np.mean([np.square(a - b).sum() / len(a) for a, b in seen])) or 1.0
         with np.errstate(all="ignore"):
-            self._likeness = np.nanmedian(
-                [0, *(np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in seen)]
-            )
+            correlations = [np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in seen]
+        self._likeness = np.median([each for each in correlations if np.isfinite(each)] or [0])
 
     @classmethod
     def recognize(cls, evidence: Evidence, forced: bool) -> "Restore | None":

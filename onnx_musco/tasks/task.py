@@ -10,6 +10,7 @@ from PIL import Image
 
 from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.pixels import Convention
 from onnx_musco.runtime.timing import Interval
 from onnx_musco.tasks.evidence import Evidence
 from onnx_musco.tasks.nodes import Term
@@ -103,6 +104,8 @@ class Task(ABC, Generic[Row]):
 
     name: ClassVar[str]
     label_kind: ClassVar[str | None] = None
+    convention: ClassVar[Convention | None] = None
+    """How its models usually take images, if not as ImageNet's classifiers do."""
     floor: Allowance
     ruin: Allowance
     typical: Typical

@@ -3,7 +3,7 @@ import onnx
 import pytest
 from PIL import Image
 
-from onnx_musco import InputError
+from onnx_musco import InputError, evaluate
 from tests import graphs
 from tests.data.samples import opened, write
 
@@ -106,3 +106,21 @@ def test_a_pixel_mask_beside_the_image_is_filled_with_ones(tmp_path):
         data.sample(0)["pixel_mask"], np.ones((1, 4, 4), int), strict=True
     )
     assert (data.source.name(0), data.source.picture(0).getpixel((3, 3))) == ("a.png", (255, 0, 0))
+
+
+@pytest.mark.parametrize(("suffix", "side"), [("png", 70), ("png", 300), ("jpg", 960)])
+def test_a_restorer_gets_its_images_unscaled(tmp_path, suffix, side):
+    noise = np.random.default_rng(0).integers(-30, 31, (side, side))
+    noisy = write(tmp_path / f"noisy/a.{suffix}", Image.fromarray(np.uint8(128 + noise)))
+    write(tmp_path / "clean/a.png", Image.new("L", (side, side), 128))
+    model = graphs.parse("(float[n,1,h,w] x) => (float[n,1,h,w] y) { y = Identity(x) }")
+    scored = evaluate(model, noisy.parent)
+    size = min(side // 32 * 32, 224)
+    centre = slice((side - size) // 2, (side + size) // 2)
+    with Image.open(noisy) as image:
+        error = (np.asarray(image, float)[centre, centre] - 128) / 255
+    psnr = -10 * np.log10(np.mean(error**2))
+    assert scored["models"][0]["value"]["value"] == pytest.approx(psnr, abs=1e-3)
+    assert f"window to {size}x{size}" in scored["scored_on"]
+    smoothed = evaluate(model, noisy.parent, resize="crop", input_shape={"x": (1, 1, 32, 32)})
+    assert smoothed["models"][0]["value"]["value"] > psnr + 6

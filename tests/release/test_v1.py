@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
+from PIL import Image
 
 import onnx_musco
 from onnx_musco import InputError, compress, finetune
 from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.cli.main import main
 from tests import graphs
+from tests.data.samples import write
 from tests.release import surface
 
 STORED = Path(__file__).parent / "v1"
@@ -128,3 +130,16 @@ def test_a_half_finished_run_resumes_from_its_pieces(monkeypatch, capsys):
     assert all(path.read_bytes() == content for path, content in stored.items())
     with np.load("data.npz") as data:
         assert graphs.output_error("model.musco.onnx", "model.onnx", {"x": data["x"]}) < 0.1
+
+
+def test_a_run_on_images_resumes_with_the_preprocessing_that_it_had():
+    for index, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (20, 12, 16, 3))):
+        write(Path(f"images/{index}.png"), Image.fromarray(np.uint8(pixels)))
+    model, options = onnx.load("model.onnx"), {"rate": 2, "align": 8, "epochs": 0, "workdir": "w"}
+    unbroken = compress(model, "images", **options).model
+    manifest = json.loads(Path("w/checkpoint.json").read_text())
+    onnx.helper.set_model_props(model, {"author": "Ultralytics"})
+    with pytest.raises(InputError, match="another data"):
+        compress(model, "images", resume=True, **options)
+    Path("w/checkpoint.json").write_text(json.dumps(manifest | {"format_version": 1}))
+    assert compress(model, "images", resume=True, **options).model.graph == unbroken.graph
