@@ -1,4 +1,4 @@
-"""Make an ONNX model smaller and faster by replacing its weights with low-rank chains."""
+"""Make an ONNX model smaller and faster by low-rank chains, fewer channels and INT8."""
 
 import importlib
 import logging

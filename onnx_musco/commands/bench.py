@@ -67,7 +67,7 @@ def bench(
             times = interleave(
                 repeaters, seconds, f"Timing: threads {device.threads}, batch {setting.batch}"
             )
-            sizes = [max(setting.batch, each.source.batch) for each in samples]
+            sizes = [max(setting.batch, each.rows_a_sample) for each in samples]
             rows = [
                 _figures(model, each, times[0], size)
                 | {"node_share": share}

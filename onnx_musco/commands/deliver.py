@@ -38,7 +38,7 @@ def deliver(
 ) -> Report:
     """Without a network in the outcome, nothing is written, and the report is of the original."""
     reference, deployment, network = setup.reference, setup.deployment, outcome.network
-    batch = reference.data.source.batch
+    batch = reference.data.rows_a_sample
     finished = outcome.finish(network) if network and outcome.finish else None
     in_float = finished.in_float if finished else reference.given
     layers = layer_reports(reference, in_float, deployment, outcome.errors, notes.reasons)

@@ -74,7 +74,7 @@ def inspect(
             facts = _facts(each, network, tensors, estimate=each in choices)
             seconds = spent.layers.get(each.name)
             facts["macs_share"] = facts["macs"] / (costs.total or 1)
-            facts["macs"] //= samples.source.batch
+            facts["macs"] //= samples.rows_a_sample
             facts["time_share"] = seconds and seconds / (spent.total or 1)
             layers.append(facts | {"reason": reasons.get(each.name)})
         task, rows = None, []
@@ -90,7 +90,7 @@ def inspect(
         "model": loaded.label,
         "inputs": {name: list(array.shape) for name, array in feed.items()},
         "parameters": count_parameters(network),
-        "macs": costs.total // samples.source.batch,
+        "macs": costs.total // samples.rows_a_sample,
         "latency_ms": 1e3 * float(np.median(times[0])),
         "node_share": deployment.node_share,
         "best_macs_cut": costs.cut(plan) if plan else 1.0,

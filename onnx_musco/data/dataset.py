@@ -214,6 +214,11 @@ class Dataset:
     def __getitem__(self, part: slice) -> "Dataset":
         return replace(self, indices=self.indices[part])
 
+    @property
+    def rows_a_sample(self) -> int:
+        """More than one where the model's batch size is fixed."""
+        return self.source.batch
+
     def row_count(self) -> int:
         """Samples as the user counts them, which a fixed batch size puts together."""
         return sum(map(self.source.filled, self.indices.tolist()))

@@ -17,10 +17,12 @@ from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, is_standard, subgraphs, typed
 
 ELEMENTWISE = frozenset(
-    """Abs Add And Cast Ceil Celu Clip Cos Div Elu Equal Erf Exp Floor Gelu Greater GreaterOrEqual
+    """
+    Abs Add And Atan Cast Ceil Celu Clip Cos Div Elu Equal Erf Exp Floor Gelu Greater GreaterOrEqual
     HardSigmoid HardSwish Identity IsInf IsNaN LeakyRelu Less LessOrEqual Log Max Mean Min Mish Mod
-    Mul Neg Not Or PRelu Pow Reciprocal Relu Round Selu Sigmoid Sign Sin Softplus Softsign Sqrt Sub
-    Sum Swish Tanh Where Xor""".split()  # noqa: SIM905
+    Mul Neg Not Or Pow PRelu Reciprocal Relu Round Selu Shrink Sigmoid Sign Sin Softplus Softsign
+    Sqrt Sub Sum Swish Tanh ThresholdedRelu Where Xor
+    """.split()  # noqa: SIM905
 )
 _LONGEST_SHAPE = 16
 

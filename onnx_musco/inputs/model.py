@@ -18,7 +18,7 @@ from onnx_musco.graph.load import ModelLike, Source, load
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.normalize import normalize, split_gemm_addends
 from onnx_musco.graph.simplify import simplify
-from onnx_musco.graph.single_token import without_unread_tokens
+from onnx_musco.graph.tokens.single import without_unread_tokens
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.noise import warn_of_noise
 from onnx_musco.runtime.providers import CPU, Device

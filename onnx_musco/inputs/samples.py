@@ -61,7 +61,7 @@ def open_samples(
 def split_held_out(data: Dataset) -> tuple[Dataset, Dataset]:
     units = len(data) // data.unit
     if units == 1:
-        few = "sample" if data.source.batch == 1 else "batch of samples"
+        few = "sample" if data.rows_a_sample == 1 else "batch of samples"
         warn(f"there is only one {few}, so it is both fitted and held out; give many more")
         return data, data
     count = data.unit * min(

@@ -1,1 +1,1 @@
-"""Which layers to factorize, by which method, and to which ranks."""
+"""Which ranks and widths meet a goal with the least damage."""

@@ -1,9 +1,10 @@
-"""`--plan`: methods and ranks that the user gives, or that an earlier report holds."""
+"""`--plan`: ranks, widths and tokens that the user gives, or that an earlier report holds."""
 
 import json
 import numbers
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,29 @@ _EXAMPLE = '{"format_version": 1, "layers": [{"name": "conv2", "method": "cp3", 
 _LONGEST_QUOTE = 60
 
 
-def read_plan(plan: str | Path | Mapping[str, Any]) -> dict[str, Choice | None]:
-    """By name or pattern, in the plan's order. None says to leave the layer as it is."""
+@dataclass(frozen=True)
+class GivenPlan:
+    """`layers` is by name or pattern, in the plan's order; None leaves a layer as it is.
+
+    `widths` has, by name, how many units stay. `merged_tokens` go in each block.
+    """
+
+    layers: dict[str, Choice | None]
+    widths: dict[str, int]
+    merged_tokens: int
+
+
+def read_plan(plan: str | Path | Mapping[str, Any]) -> GivenPlan:
     origin, stored = ("the plan", plan) if isinstance(plan, Mapping) else (str(plan), _parse(plan))
     version = _whole_number(stored.get("format_version", 1))
     if version is None:
         raise _wrong(origin, stored, "format_version", f"a whole number, now {FORMAT_VERSION}")
     if version > FORMAT_VERSION:
         raise InputError(f'{origin} has the newer "format_version" {version}; upgrade onnx-musco')
+    return GivenPlan(_layers(stored, origin), _widths(stored, origin), _merged(stored, origin))
+
+
+def _layers(stored: Mapping[str, Any], origin: str) -> dict[str, Choice | None]:
     if not isinstance(stored.get("layers"), list | tuple):
         raise _wrong(origin, stored, "layers", f"a list, as in {_EXAMPLE}")
     choices: dict[str, Choice | None] = {}
@@ -43,9 +59,7 @@ def read_plan(plan: str | Path | Mapping[str, Any]) -> dict[str, Choice | None]:
     return choices
 
 
-def read_widths(plan: str | Path | Mapping[str, Any]) -> dict[str, int]:
-    """By name, how many units stay. Version 1 has none."""
-    origin, stored = ("the plan", plan) if isinstance(plan, Mapping) else (str(plan), _parse(plan))
+def _widths(stored: Mapping[str, Any], origin: str) -> dict[str, int]:
     entries, example = stored.get("widths", []), '[{"name": "fc1", "keep": 512}]'
     if not (isinstance(entries, list | tuple) and all(isinstance(e, Mapping) for e in entries)):
         raise _wrong(origin, stored, "widths", f"a list like {example}")
@@ -63,9 +77,7 @@ def read_widths(plan: str | Path | Mapping[str, Any]) -> dict[str, int]:
     return widths
 
 
-def read_merged_tokens(plan: str | Path | Mapping[str, Any]) -> int:
-    """How many go in each block."""
-    origin, stored = ("the plan", plan) if isinstance(plan, Mapping) else (str(plan), _parse(plan))
+def _merged(stored: Mapping[str, Any], origin: str) -> int:
     count = _whole_number(given := stored.get("merged_tokens"))
     if count is None and given not in (None, 0):
         raise _wrong(origin, stored, "merged_tokens", "a whole number from 0")

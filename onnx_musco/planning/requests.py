@@ -11,7 +11,7 @@ from onnx_musco.graph.find import find_all
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.options import Options
-from onnx_musco.planning.plan_file import read_merged_tokens, read_plan, read_widths
+from onnx_musco.planning.plan_file import read_plan
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class LayerRequest:
         included = matcher.matching_any(options.include, "--include") or None
         plan, widths, merged = {}, {}, 0
         if options.plan is not None:
-            plan, widths = matcher.assign(read_plan(options.plan)), read_widths(options.plan)
-            merged = read_merged_tokens(options.plan)
+            read = read_plan(options.plan)
+            plan, widths, merged = matcher.assign(read.layers), read.widths, read.merged_tokens
             included = plan.keys() & (included or plan.keys())
         return LayerRequest(
             included, matcher.matching_any(options.exclude, "--exclude"), plan, widths, merged

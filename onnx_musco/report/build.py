@@ -104,7 +104,7 @@ def layer_reports(
                 else None,
             )
         )
-    batch = reference.data.source.batch
+    batch = reference.data.rows_a_sample
     return [replace(each, macs=(each.macs[0] // batch, each.macs[1] // batch)) for each in reports]
 
 

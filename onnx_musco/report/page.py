@@ -102,7 +102,7 @@ def _training(report: Report) -> str:
         done += training.steps
     if not any(lines):
         return _section("Fine-tuning", "<p>None was done.</p>")
-    return _section("Fine-tuning", line_chart(lines, "Training steps", "Held-out loss"))
+    return _section("Fine-tuning", line_chart(lines, "Updates", "Held-out loss"))
 
 
 def _examples(report: Report) -> str:

@@ -149,7 +149,7 @@ class Scorer:
             sums.append(list(self._distances(wanted, got, compared, count)))
             own = self._task.compare(wanted, got, batch, self._data)
             filled = sum(map(self._data.source.filled, batch.members))
-            rows += own[:filled] if len(own) == count * self._data.source.batch else own
+            rows += own[:filled] if len(own) == count * self._data.rows_a_sample else own
             errors = np.max(
                 [np.resize(each[:, 0] / (each[:, 3] + 1e-30), count) for each in sums[-1]], axis=0
             )

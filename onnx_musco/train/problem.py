@@ -29,7 +29,7 @@ class Problem:
     def __init__(self, reference: Reference, student: Network, label_weight: float) -> None:
         viewed, data = reference.view.on(student), reference.data
         self.network, self.device = viewed.network, reference.device
-        self.uniform, self.rows_a_sample = data.is_uniform(), data.source.batch
+        self.uniform, self.rows_a_sample = data.is_uniform(), data.rows_a_sample
         self.tensors = probe(self.network, feed_for(self.network, data.sample(0)))
         sizes = _trained_tensors(student)
         self.flow = trace(self.network, self.tensors, sizes)

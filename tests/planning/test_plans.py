@@ -60,7 +60,7 @@ def test_any_value_is_read_as_it_stands_or_refused_by_its_key(key, value):
     plan = {"format_version": 1, "layers": [layer]}
     (plan if key in plan else layer)[key] = value
     try:
-        choices = read_plan(plan)
+        choices = read_plan(plan).layers
     except InputError as error:
         assert f'"{key}"' in str(error)
         assert "\n" not in str(error)
@@ -97,7 +97,7 @@ def test_a_version_in_quotes_and_a_method_in_capitals_are_read(tmp_path):
         {"name": "b", "method": None, "refitted": True},
     ]
     (tmp_path / "plan.json").write_text(json.dumps({"format_version": "1", "layers": layers}))
-    assert read_plan(tmp_path / "plan.json") == {"a": Choice("cp3", (8,)), "b": DENSE}
+    assert read_plan(tmp_path / "plan.json").layers == {"a": Choice("cp3", (8,)), "b": DENSE}
 
 
 def test_only_doubtful_entries_get_a_warning():

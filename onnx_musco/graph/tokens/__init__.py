@@ -1,1 +1,1 @@
-"""Merge similar tokens of a vision transformer, so that later blocks have fewer to compute."""
+"""Compute fewer tokens: only the one that is read, or similar ones merged."""

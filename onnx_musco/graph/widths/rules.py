@@ -11,6 +11,7 @@ from onnx import NodeProto
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.network import attributes
+from onnx_musco.graph.symbolic import ELEMENTWISE
 from onnx_musco.graph.widths.edits import (
     HeadCount,
     HeadMask,
@@ -324,12 +325,7 @@ def across(node: NodeProto) -> str:
     return f"{node.op_type} works across its channels"
 
 
-_ELEMENTWISE = """
-    Abs Add And Atan Cast Ceil Celu Clip Cos Div Dropout Elu Equal Erf Exp Floor Gelu Greater
-    GreaterOrEqual HardSigmoid HardSwish Identity IsInf IsNaN LeakyRelu Less LessOrEqual Log Max
-    Mean Min Mish Mul Neg Not Or Pow PRelu Reciprocal Relu Round Selu Shrink Sigmoid Sign Sin
-    Softplus Softsign Sqrt Sub Sum Swish Tanh ThresholdedRelu Where Xor
-""".split()  # noqa: SIM905
+_ELEMENTWISE = (*ELEMENTWISE, "Dropout")
 _POOLS = ("AveragePool", "LpPool", "MaxPool")
 _REDUCTIONS = ("L1", "L2", "LogSum", "LogSumExp", "Max", "Mean", "Min", "Prod", "Sum", "SumSquare")
 

@@ -11,8 +11,8 @@ from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import typed
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.graph.simplify import simplify
-from onnx_musco.graph.single_token import without_unread_tokens
 from onnx_musco.graph.tokens.merge import most_merged, with_merged_tokens
+from onnx_musco.graph.tokens.single import without_unread_tokens
 from onnx_musco.graph.widths.find import find_widths
 from onnx_musco.graph.widths.rewrite import narrowed
 from onnx_musco.graph.widths.site import Width

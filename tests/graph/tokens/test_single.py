@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from onnx_musco.graph.find import find_layers
-from onnx_musco.graph.single_token import without_unread_tokens
+from onnx_musco.graph.tokens.single import without_unread_tokens
 from onnx_musco.runtime.probe import probe
 from tests.graphs import network, normal, parse, run, weight
 
