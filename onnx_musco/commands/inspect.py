@@ -21,7 +21,7 @@ from onnx_musco.graph.widths.find import find_widths
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions, Options
 from onnx_musco.inputs.samples import deployment_feed, open_samples
-from onnx_musco.planning.candidates import choices_for, method_for
+from onnx_musco.planning.candidates import method_for
 from onnx_musco.planning.costs import MacCosts, rank_sites, width_sites
 from onnx_musco.planning.narrowing import leanest_plan
 from onnx_musco.planning.selection import select, select_widths
@@ -56,10 +56,10 @@ def inspect(
         network = loaded.simplified(samples)
         feed = deployment_feed(loaded, samples, settings.batch)
         deployment = Deployment(loaded.as_given, device, feed)
-        selection, tensors = select(network), probe(network, samples.sample(0))
+        selection, tensors = select(network, large_stems=True), probe(network, samples.sample(0))
         widths, fixed = select_widths(find_widths(network, tensors), selection, ())
         costs = MacCosts(network, tensors, widths)
-        choices = choices_for(selection.layers, "auto", Options.align)
+        choices = selection.choices("auto", Options.align)
         sites = rank_sites(costs, choices)
         plan = leanest_plan(costs, [*width_sites(costs, Options.align), *sites])
         times = deployment.times(

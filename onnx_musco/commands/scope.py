@@ -12,7 +12,7 @@ from onnx_musco.graph.widths.site import FixedWidth, Width
 from onnx_musco.inputs.options import Options
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.loop.musco import Outcome
-from onnx_musco.planning.candidates import choices_for, width_sizes
+from onnx_musco.planning.candidates import width_sizes
 from onnx_musco.planning.costs import Costs, MacCosts, ParameterCosts, width_choice, width_key
 from onnx_musco.planning.paper import rule_method
 from onnx_musco.planning.plan_file import require_possible
@@ -51,7 +51,7 @@ def find_scope(reference: Reference, request: LayerRequest, options: Options) ->
             *(included or ()),
             *(n for w in found if isinstance(w, Width) for n in w.readers),
         }
-    selection = select(reference.network, included, request.excluded)
+    selection = select(reference.network, included, request.excluded, options.reductions() == "all")
     depthwise = {
         each.name for each in selection.found if isinstance(each, Layer) and each.form.groups > 1
     }
@@ -62,7 +62,7 @@ def find_scope(reference: Reference, request: LayerRequest, options: Options) ->
     widths, fixed = select_widths(found, selection, untouched)
 
     method = options.method if options.rank_rule() == "auto" else rule_method(options)
-    choices = choices_for(selection.layers, method, options.align)
+    choices = selection.choices(method, options.align)
     if options.reductions() in ("widths", "tokens"):
         choices = {layer: [] for layer in choices}
     plan = {

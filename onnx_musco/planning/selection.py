@@ -7,30 +7,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_musco.errors import InputError
+from onnx_musco.factorize.chain import Choice
 from onnx_musco.graph.find import Unusable, find_all
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, reads
 from onnx_musco.graph.normalize import LAYER_OPERATORS
 from onnx_musco.graph.widths.site import FixedWidth, Width
+from onnx_musco.planning.candidates import choices_for
 
 _MAX_STEM_CHANNELS = 4
+# From this many pixels on, the patches of an image are redundant enough to project.
+_LARGE_KERNEL = 36
 
 
 @dataclass(frozen=True)
 class Selection:
-    """`reasons` says, by name, why each of `found` is not among `layers`."""
+    """`reasons` says, by name, why each of `found` is not among `layers`.
+
+    `stems` are first layers among those that the user did not ask for.
+    """
 
     found: Sequence[Layer | Unusable]
     layers: Sequence[Layer]
     reasons: Mapping[str, str]
+    stems: Sequence[Layer]
+
+    def choices(self, method: str, align: int) -> dict[Layer, list[Choice]]:
+        """Any chain but SVD's would run its first stages at the image's full size."""
+        return choices_for(self.layers, method, align) | choices_for(self.stems, "svd", align)
 
 
 def select(
-    network: Network, included: set[str] | None = None, excluded: set[str] | None = None
+    network: Network,
+    included: set[str] | None = None,
+    excluded: set[str] | None = None,
+    large_stems: bool = False,
 ) -> Selection:
-    """With `included`, only those layers are taken, and a first layer among them is too."""
+    """With `included`, only those layers are taken, and a first layer among them is too.
+
+    With `large_stems`, so is a first layer that has a large kernel.
+    """
     found, stems, varying = find_all(network), _first_layers(network), _varying(network)
-    reasons = {}
+    reasons, taken_stems = {}, []
     for each in found:
         if isinstance(each, Unusable):
             reasons[each.name] = each.reason
@@ -43,9 +61,12 @@ def select(
         elif reason := _unfit(network, each):
             reasons[each.name] = reason
         elif included is None and each.nodes[0] in stems and _takes_pixels(each):
-            reasons[each.name] = "first layer, with few input channels; --include takes it"
+            if large_stems and math.prod(each.shape[2:]) >= _LARGE_KERNEL:
+                taken_stems.append(each)
+            else:
+                reasons[each.name] = "first layer, with few input channels; --include takes it"
     layers = [each for each in found if isinstance(each, Layer) and each.name not in reasons]
-    return Selection(found, layers, reasons)
+    return Selection(found, layers, reasons, taken_stems)
 
 
 def select_widths(

@@ -128,6 +128,23 @@ def test_the_first_layer_is_left_alone_and_ranks_are_aligned():
     assert {rank % 16 for _, *ranks in graphs.ranks(report).values() for rank in ranks} == {0}
 
 
+@pytest.mark.parametrize("options", [{"epochs": 1}, {"epochs": 0, "quantize": "int8"}])
+def test_a_first_layer_with_a_large_kernel_shares_the_budget(options):
+    model = graphs.parse(
+        """(float[n,3,16,16] x) => (float[n,8,8,8] y) {
+            [stem] a = Conv<strides=[2,2], pads=[3,3,3,3]>(x, w) b = Relu(a) [last] y = Conv(b, v)
+        }""",
+        w=graphs.planted(64, 3, 7, 7, rank=12),
+        v=graphs.weight(8, 64, 1, 1),
+    )
+    samples, goal = images(80, size=16), {"target": "macs=2.2"} | options
+    result, report = compress(model, samples, **goal)
+    assert graphs.ranks(report) == {"stem": ("svd", 16)}
+    assert graphs.output_error(result, model, {"x": images(8, seed=9, size=16)}) < 0.05
+    by_rule = compress(model, samples, rate=2, epochs=0).report
+    assert "first layer" in graphs.reasons(by_rule)["stem"]
+
+
 def test_runs_repeat_and_a_report_replays_its_ranks():
     first, second = (
         compress(small_cnn(), images(40), target="macs=2", align=4, epochs=1) for _ in range(2)
