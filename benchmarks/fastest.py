@@ -1,10 +1,9 @@
 """The fastest model within a limit, beside ONNX Runtime's own INT8. Arguments are as for tasks.py.
 
 Points are lost on samples that the run never saw. Of the peer's settings, the fastest counts that
-is within the limit on those very samples, which favours it. The README's picture goes to `--out`.
+is within the limit on those very samples, which favours it.
 """
 
-from bar_chart import bar_chart
 from harness import chosen, compress, heading, own_speedups, row
 from stock_int8 import variants
 from subjects import SUBJECTS
@@ -57,17 +56,13 @@ def measure(name, limit, arguments):
 
 
 def main():
-    arguments, bars = arguments_for(__doc__), {}
+    arguments = arguments_for(__doc__)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name, (title, limit) in chosen(CASES, arguments):
+    for index, (name, (title, limit)) in enumerate(chosen(CASES, arguments)):
         found = measure(name, limit, arguments)
-        if not bars:
+        if index == 0:
             heading("Model", "`--max-drop`", *found)
         row(title, f"{limit:g}", *found.values())
-        bars[f"{title}, INT8 alone"] = found["INT8 alone"], found["Lost by it"]
-        bars[f"{title}, ours"] = found["Ours"], found["Lost"]
-    columns = dict(zip(("Speed-up on one thread", "Points lost"), zip(*bars.values())))
-    (arguments.out / "fastest.svg").write_text(bar_chart(list(bars), columns, list(bars)[1::2]))
 
 
 if __name__ == "__main__":
