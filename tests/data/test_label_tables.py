@@ -30,6 +30,10 @@ def labels(text, names=FLAT, file="labels.csv"):
         ("0,0.png,2\n1,1.png,0\n2,2.png,1\n", FLAT),
         ('"file" "label"\n"1" "0.png" 2\n"2" "1.png" 0\n"3" "2.png" 1\n', FLAT),
         ("file,label,class_id\n0.png,c,2\n1.png,a,0\n2.png,b,1\n", FLAT),
+        ("file,number,category\n0.png,2,c\n1.png,0,a\n2.png,1,b\n", FLAT),
+        ("2 sea lion 0.png\n0 cat 1.png\n1 dog 2.png\n", FLAT),
+        ("0.png sea lion 2\n1.png cat 0\n2.png dog 1\n", FLAT),
+        ("My labels, December\nsea lion 0.png 2\ncat 1.png 0\ndog 2.png 1\n", FLAT),
         ("id,label\n7,2\n8,0\n10,1\n", ["007.png", "008.png", "010.png"]),
         ("C:\\d\\cat\\0.png;2\nC:\\d\\cat\\1.png;0,0\nC:\\d\\dog\\0.png;1e0\n", NESTED),
         ("0.png 2\nb/0.png 0\nc/0.png 1\n", ["0.png", "b/0.png", "c/0.png"]),
@@ -52,6 +56,9 @@ def test_a_blank_or_odd_cell_never_falls_back_on_another_column():
     for cell in ("cat", "1.5"):
         with pytest.raises(InputError, match=f"line 2, has '{cell}'"):
             labels(f"file,label,fold\n0.png,{cell},4\n1.png,{cell},3\n")
+    for table in ("id,file,label\n7,0.png,a\n4,1.png,b\n", "w,file,label\n8,0.png,a\n8,1.png,b\n"):
+        with pytest.raises(InputError, match="line 2, has 'a'"):
+            labels(table)
     with pytest.raises(InputError, match="line 2, has more cells than the header"):
         labels("file,note,label\n0.png,1,5 m,3\n1.png,far,2\n2.png,near,2\n")
 
