@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from onnx import NodeProto, ValueInfoProto, helper
+from onnx import NodeProto, TensorProto, ValueInfoProto, helper
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.costs import Tensors
@@ -79,7 +79,7 @@ class Builder:
         return self.ReduceSum(values, axes, keepdims=keepdims) if axes else values
 
     def real(self, values: str) -> str:
-        return self.Cast(values, to=1)
+        return self.Cast(values, to=TensorProto.FLOAT)
 
     def unbroadcast(self, gradient: str, operand: str, result: Shape) -> str:
         """Sum a gradient of shape `result` down to the shape of `operand`."""
