@@ -44,10 +44,20 @@ class Counter(pickle.Pickler):
 
 
 def fit(arguments, **options):
-    """Seconds for the run, and 1."""
-    subject, started = SUBJECTS["minilm"](arguments), time.perf_counter()
-    onnx_musco.compress(subject.model, subject.flags[1], target="macs=3", epochs=0, **options)
-    return time.perf_counter() - started, 1
+    """Seconds from the survey to the last layer, and for the whole command; and 1."""
+    subject, started, events = SUBJECTS["minilm"](arguments), time.perf_counter(), []
+    onnx_musco.compress(
+        subject.model,
+        subject.flags[1],
+        target="macs=3",
+        epochs=0,
+        progress=lambda activity, *_: events.append((activity, time.perf_counter())),
+        **options,
+    )
+    fitted = [at for activity, at in events if activity == "Fitting layers"]
+    # The original is scored just before the survey.
+    scored = max(at for activity, at in events if activity == "Scoring" and at < fitted[0])
+    return {"fit": fitted[-1] - scored, "command": time.perf_counter() - started}, 1
 
 
 def fine_tuning(arguments, **options):
@@ -56,11 +66,19 @@ def fine_tuning(arguments, **options):
     result = onnx_musco.finetune(
         student, subject.model, subject.flags[1], train_time=100, **options
     )
-    (training,) = result.report.steps[0].training
-    return training.seconds, training.steps
+    (training,) = result.report.steps[-1].training
+    return {"update": training.seconds}, training.steps
 
 
-CASES = {"minilm-fit": fit, "resnet18-update": fine_tuning}
+CASES = {"minilm": fit, "resnet18": fine_tuning}
+
+
+def report(name, one, two, sent):
+    serial = min(max(2 * two / one - 1, 0), 1)
+    estimates = (
+        one / (one * (serial + (1 - serial) / n) + 2 * n * sent / BYTES_A_SECOND) for n in (16, 64)
+    )
+    row(name, one, two, one / two, serial, sent / 1e6, *estimates)
 
 
 def main():
@@ -73,14 +91,9 @@ def main():
                 counter = Counter()
                 with patch.object(ray, "get", counter.counting(ray.get)):
                     spent, units = job(arguments, ray="local", workers=workers, cores=1, threads=1)
-                seconds.append(spent / units)
-            (one, two), sent = seconds, counter.total / units / 2
-            serial = min(max(2 * two / one - 1, 0), 1)
-            estimates = (
-                one / (one * (serial + (1 - serial) / n) + 2 * n * sent / BYTES_A_SECOND)
-                for n in (16, 64)
-            )
-            row(name, one, two, one / two, serial, sent / 1e6, *estimates)
+                seconds.append({part: total / units for part, total in spent.items()})
+            for part, one in seconds[0].items():
+                report(f"{name}, {part}", one, seconds[1][part], counter.total / units / 2)
 
 
 if __name__ == "__main__":
