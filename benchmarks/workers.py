@@ -17,6 +17,7 @@ from tasks import arguments_for
 
 import onnx_musco
 from onnx_musco.runtime.cluster import local_ray
+from onnx_musco.train.trainer import SAMPLES_A_STEP
 
 BYTES_A_SECOND = 1.25e9
 
@@ -70,13 +71,15 @@ def fine_tuning(arguments, **options):
     return {"update": training.seconds}, training.steps
 
 
-CASES = {"minilm": fit, "resnet18": fine_tuning}
+# Each job, and the most workers that it can keep busy.
+CASES = {"minilm": (fit, 64), "resnet18": (fine_tuning, SAMPLES_A_STEP)}
 
 
-def report(name, one, two, sent):
+def report(name, one, two, sent, most):
     serial = min(max(2 * two / one - 1, 0), 1)
     estimates = (
-        one / (one * (serial + (1 - serial) / n) + 2 * n * sent / BYTES_A_SECOND) for n in (16, 64)
+        one / (one * (serial + (1 - serial) / n) + 2 * n * sent / BYTES_A_SECOND)
+        for n in (min(16, most), min(64, most))
     )
     row(name, one, two, one / two, serial, sent / 1e6, *estimates)
 
@@ -85,7 +88,7 @@ def main():
     arguments = arguments_for(__doc__)
     heading("Job", "1 worker, s", "2, s", "Ratio", "Serial share", "MB a worker", "16", "64")
     with local_ray(2):
-        for name, job in chosen(CASES, arguments):
+        for name, (job, most) in chosen(CASES, arguments):
             seconds = []
             for workers in (1, 2):
                 counter = Counter()
@@ -93,7 +96,7 @@ def main():
                     spent, units = job(arguments, ray="local", workers=workers, cores=1, threads=1)
                 seconds.append({part: total / units for part, total in spent.items()})
             for part, one in seconds[0].items():
-                report(f"{name}, {part}", one, seconds[1][part], counter.total / units / 2)
+                report(f"{name}, {part}", one, seconds[1][part], counter.total / units / 2, most)
 
 
 if __name__ == "__main__":
