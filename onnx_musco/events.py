@@ -12,6 +12,8 @@ Progress = Callable[[str, float, float], None]
 """Called with the name of an activity, the work done and the work in all."""
 WHOLE_RUN = "The whole run"
 """The activity whose work is seconds: those spent, and those expected in all."""
+LONGEST_RUN = "The whole run, at its longest"
+"""The same, if a search takes all of its trials. It is told just before `WHOLE_RUN`."""
 
 logger = logging.getLogger("onnx_musco")
 

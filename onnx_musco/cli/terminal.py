@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from onnx_musco.events import WHOLE_RUN, Progress, logger
+from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress, logger
 
 _LINE_EVERY_SECONDS = 15
 
@@ -47,11 +47,11 @@ class _Status:
 
     def __init__(self) -> None:
         self._activities: dict[str, tuple[float, float]] = {}
-        self._left: float | None = None
+        self._left: dict[str, float] = {}
 
     def update(self, activity: str, done: float, total: float) -> None:
-        if activity == WHOLE_RUN:
-            self._left = total - done
+        if activity in (WHOLE_RUN, LONGEST_RUN):
+            self._left[activity] = total - done
         elif done >= total:
             self._activities.pop(activity, None)
         else:
@@ -62,8 +62,9 @@ class _Status:
         if not (under_way := list(self._activities.items())):
             return ""
         activity, (started, share) = under_way[0]
-        if self._left is not None:
-            return f"{activity}: {share:.0%}; the whole run has about {_duration(self._left)} left"
+        if self._left:
+            span = " to ".join(dict.fromkeys(map(_duration, sorted(self._left.values()))))
+            return f"{activity}: {share:.0%}; the whole run has about {span} left"
         left = (time.monotonic() - started) * (1 - share) / (share or 1)
         return f"{activity}: {share:.0%}" + (f", about {_duration(left)} left" if share else "")
 

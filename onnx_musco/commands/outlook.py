@@ -1,19 +1,25 @@
 """Estimate the time that a whole run has left, from the progress of its activities."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-from onnx_musco.events import WHOLE_RUN, Progress
+from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress
 
 _TRAINING = "Fine-tuning"
 # Roughly their shares of the time of a run with one fit.
 _ONCE = {"Surveying the layers": 0.12, "Weighing the choices": 0.1, "Timing the result": 0.02}
 _EACH_FIT = {"Fitting layers": 0.65, "Scoring": 0.04}
 _FITS_UNDER_A_LIMIT = 3
+# Before so much is done, the time is mostly that of building graphs.
+_TELLING_SHARE = 0.04
 
 
 class Outlook:
-    """A `Progress` that passes all on, and adds the seconds spent of those expected in all."""
+    """A `Progress` that passes all on, and adds the seconds spent of those expected in all.
+
+    A search may end after any fit, so it gets two estimates: with no further fit, and with all.
+    """
 
     def __init__(self, progress: Progress | None) -> None:
         self._progress, self._started = progress, time.monotonic()
@@ -21,12 +27,12 @@ class Outlook:
         self._done: dict[str, float] = {}
         self._training_left: Callable[[], float] = float
         self._last, self._worked, self._round_trained = self._started, 0.0, 0.0
-        self._unforeseen = 0.0
+        self._unforeseen, self._most_fits = 0.0, 1
 
     def expect(self, searches: bool, training_left: Callable[[], float]) -> None:
         """Until this is called, nothing is estimated."""
-        fits = _FITS_UNDER_A_LIMIT if searches else 1
-        self._rounds = dict.fromkeys(_ONCE, 1.0) | dict.fromkeys(_EACH_FIT, float(fits))
+        self._most_fits = _FITS_UNDER_A_LIMIT if searches else 1
+        self._rounds = dict.fromkeys(_ONCE | _EACH_FIT, 1.0)
         self._training_left, self._last = training_left, time.monotonic()
 
     def __call__(self, activity: str, done: float, total: float) -> None:
@@ -44,24 +50,31 @@ class Outlook:
             self._unforeseen = 0.0 if activity in self._rounds else self._unforeseen + seconds
         if activity in self._rounds:
             self._done[activity] = self._done.get(activity, 0) // 1 + share
-        if (left := self._seconds_left(activity)) is not None:
+        self._drop_what_will_not_come(activity)
+        if self._share(self._done) > _TELLING_SHARE:
             elapsed = self._last - self._started
-            self._progress(WHOLE_RUN, elapsed, elapsed + left)
+            for name, fits in ((LONGEST_RUN, self._most_fits), (WHOLE_RUN, 0)):
+                self._progress(name, elapsed, elapsed + self._seconds_left(fits))
 
-    def _seconds_left(self, activity: str) -> float | None:
+    def _drop_what_will_not_come(self, activity: str) -> None:
         if activity == "Timing the result":
             self._rounds = dict.fromkeys(self._rounds, 0.0) | {activity: 1.0}
+            self._most_fits = 0
         elif activity == "Fitting layers":
             # A survey or curves that were recalled never report.
             self._rounds |= {name: 0.0 for name in list(_ONCE)[:2] if name not in self._done}
-        shares, done = _ONCE | _EACH_FIT, {name: self._done.get(name, 0) for name in self._rounds}
-        behind = sum(shares[name] * done[name] for name in done)
-        ahead = sum(
-            shares[name] * (max(rounds, -(-done[name] // 1)) - done[name])
-            for name, rounds in self._rounds.items()
-        )
+
+    def _seconds_left(self, fits: int) -> float:
+        """If there are at least so many `fits` in all."""
+        ahead, fits = {}, max(fits, math.ceil(self._done.get("Fitting layers", 0)))
+        for name, rounds in self._rounds.items():
+            done = self._done.get(name, 0)
+            ahead[name] = max(rounds, math.ceil(done), fits * (name in _EACH_FIT)) - done
         training = max(self._training_left() - self._round_trained, 0)
-        if behind <= 0.01:
-            return None
+        pace = self._worked / self._share(self._done)
         # Work without a share, such as training while it gains, may well last as long again.
-        return self._worked * ahead / behind + training + self._unforeseen
+        return pace * self._share(ahead) + training + self._unforeseen
+
+    @staticmethod
+    def _share(rounds: Mapping[str, float]) -> float:
+        return sum((_ONCE | _EACH_FIT)[name] * count for name, count in rounds.items())
