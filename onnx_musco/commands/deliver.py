@@ -82,6 +82,7 @@ def deliver(
         quantized=bool(outcome.kept and outcome.kept.quantized),
         float_layers=finished.float_layers if finished else [],
         merged_tokens=outcome.finish.merged if outcome.finish else 0,
+        timed_shapes={name: list(array.shape) for name, array in deployment.feed.items()},
         examples=setup.scorer.examples(finished.network) if finished else [],
         seconds=time.perf_counter() - notes.started,
     )

@@ -92,6 +92,7 @@ class Report:
     quantized: bool = False
     float_layers: list[str] = field(default_factory=list)
     merged_tokens: int = 0
+    timed_shapes: dict[str, list[int]] = field(default_factory=dict)
     examples: Sequence[Example] = field(default=(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:

@@ -139,6 +139,8 @@ def whole_widths(widths: Iterable[WidthReport]) -> dict[str, list[str]]:
 
 def facts(report: Report) -> list[tuple[str, str]]:
     setting = ", ".join(f"{key} {value}" for key, value in report.deployment.items())
+    if shapes := dict.fromkeys(filter(None, map(sizes, report.timed_shapes.values()))):
+        setting += f", input {' and '.join(shapes)}"
     if report.deployment["provider"] != "cpu":
         setting += f", {report.node_share:.0%} of the nodes"
     spared = ", ".join(report.float_layers)
