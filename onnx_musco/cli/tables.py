@@ -1,6 +1,7 @@
 """Each command's result, for people."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 from rich import box
@@ -15,11 +16,14 @@ _NAMES_SHOWN = 6
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Columns with nothing in them are left out."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
-    for heading in headings:
-        table.add_column(printable(heading), overflow="fold")
-    for row in rows:
-        table.add_row(*map(printable, row))
+    columns = zip_longest(*(map(printable, row) for row in (headings, *rows)), fillvalue="")
+    filled = [(heading, cells) for heading, *cells in columns if any(cells)]
+    for heading, _ in filled:
+        table.add_column(heading, overflow="fold")
+    for row in zip(*(cells for _, cells in filled)):
+        table.add_row(*row)
     console().print(table)
 
 

@@ -12,6 +12,7 @@ from rich.text import Text
 from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress, logger
 
 _LINE_EVERY_SECONDS = 15
+_ESTIMATES = WHOLE_RUN, LONGEST_RUN
 
 
 def console(stderr: bool = False) -> Console:
@@ -43,14 +44,14 @@ class _Warnings(logging.Handler):
 
 
 class _Status:
-    """One line: the outermost activity under way, and the time that is left."""
+    """One line: the activities under way, the outermost first, and the time that is left."""
 
     def __init__(self) -> None:
         self._activities: dict[str, tuple[float, float]] = {}
         self._left: dict[str, float] = {}
 
     def update(self, activity: str, done: float, total: float) -> None:
-        if activity in (WHOLE_RUN, LONGEST_RUN):
+        if activity in _ESTIMATES:
             self._left[activity] = total - done
         elif done >= total:
             self._activities.pop(activity, None)
@@ -61,12 +62,13 @@ class _Status:
     def __str__(self) -> str:
         if not (under_way := list(self._activities.items())):
             return ""
-        activity, (started, share) = under_way[0]
+        line = ", ".join(f"{activity}: {share:.0%}" for activity, (_, share) in under_way)
         if self._left:
             span = " to ".join(dict.fromkeys(map(_duration, sorted(self._left.values()))))
-            return f"{activity}: {share:.0%}; the whole run has about {span} left"
+            return f"{line}; the whole run has about {span} left"
+        started, share = under_way[0][1]
         left = (time.monotonic() - started) * (1 - share) / (share or 1)
-        return f"{activity}: {share:.0%}" + (f", about {_duration(left)} left" if share else "")
+        return line + (f"; about {_duration(left)} left" if share else "")
 
 
 def _duration(seconds: float) -> str:
@@ -81,7 +83,8 @@ class _Lines:
 
     def __call__(self, activity: str, done: float, total: float) -> None:
         self._status.update(activity, done, total)
-        if time.monotonic() - self._printed > _LINE_EVERY_SECONDS and (line := str(self._status)):
+        due = time.monotonic() - self._printed > _LINE_EVERY_SECONDS
+        if due and activity not in _ESTIMATES and (line := str(self._status)):
             self._printed = time.monotonic()
             say(line, stderr=True)
 

@@ -38,10 +38,17 @@ class Outlook:
     def __call__(self, activity: str, done: float, total: float) -> None:
         if self._progress is None:
             return
+        if self._rounds:
+            self._count(activity, done / total if total else 1.0)
+            self._drop_what_will_not_come(activity)
+        if self._share(self._done) > _TELLING_SHARE:
+            elapsed = self._last - self._started
+            for name, fits in ((LONGEST_RUN, self._most_fits), (WHOLE_RUN, 0)):
+                self._progress(name, elapsed, elapsed + self._seconds_left(fits))
         self._progress(activity, done, total)
-        if not self._rounds:
-            return
-        share, before, self._last = done / total if total else 1.0, self._last, time.monotonic()
+
+    def _count(self, activity: str, share: float) -> None:
+        before, self._last = self._last, time.monotonic()
         seconds = self._last - before
         if activity == _TRAINING and self._training_left():
             self._round_trained = 0 if share >= 1 else self._round_trained + seconds
@@ -50,11 +57,6 @@ class Outlook:
             self._unforeseen = 0.0 if activity in self._rounds else self._unforeseen + seconds
         if activity in self._rounds:
             self._done[activity] = self._done.get(activity, 0) // 1 + share
-        self._drop_what_will_not_come(activity)
-        if self._share(self._done) > _TELLING_SHARE:
-            elapsed = self._last - self._started
-            for name, fits in ((LONGEST_RUN, self._most_fits), (WHOLE_RUN, 0)):
-                self._progress(name, elapsed, elapsed + self._seconds_left(fits))
 
     def _drop_what_will_not_come(self, activity: str) -> None:
         if activity == "Timing the result":

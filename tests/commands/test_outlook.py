@@ -26,7 +26,7 @@ def test_training_of_unknown_length_is_not_said_to_be_nearly_over(monkeypatch):
     progress.expect(searches=False, training_left=lambda: 0)
     for now[0], activity, done in ((65, "Fitting layers", 10), (185, "Fine-tuning", 1)):
         progress(activity, done, 10)
-    _, spent, total = told[-1]
+    _, spent, total = [event for event in told if event[0] == WHOLE_RUN][-1]
     assert 120 < total - spent < 150
 
 
