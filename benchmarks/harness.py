@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 
-import onnx_musco
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device
 
@@ -86,12 +85,6 @@ def compress(name, model, out, *flags, source=None):
     return Run(model, output, json.loads(report.read_text()), status, minutes, kilobytes / 2**20)
 
 
-def speedups(models, threads=1, provider="cpu", seconds=8):
-    """Of each model after the first, over the first."""
-    (run,) = onnx_musco.bench(models, threads=threads, provider=provider, seconds=seconds)["runs"]
-    return [model["speedup"]["value"] for model in run["models"][1:]]
-
-
 def session(model, threads=0):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads or len(os.sched_getaffinity(0))
@@ -100,7 +93,7 @@ def session(model, threads=0):
 
 
 def own_speedups(models, feed, seconds=6):
-    """As `speedups`, on one thread, by a loop of our own."""
+    """Of each model after the first, over the first: on one thread, without the product."""
     sessions, rounds = [session(model, 1) for model in models], []
     started = time.perf_counter()
     while len(rounds) < 12 or time.perf_counter() - started < seconds:

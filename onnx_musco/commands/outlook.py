@@ -5,12 +5,13 @@ import time
 from collections.abc import Callable, Mapping
 
 from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress
+from onnx_musco.planning.search import TRIALS
 
 _TRAINING = "Fine-tuning"
 # Roughly their shares of the time of a run with one fit.
 _ONCE = {"Surveying the layers": 0.12, "Weighing the choices": 0.1, "Timing the result": 0.02}
 _EACH_FIT = {"Fitting layers": 0.65, "Scoring": 0.04}
-_FITS_UNDER_A_LIMIT = 3
+_SHARES = _ONCE | _EACH_FIT
 # Before so much is done, the time is mostly that of building graphs.
 _TELLING_SHARE = 0.04
 
@@ -31,8 +32,8 @@ class Outlook:
 
     def expect(self, searches: bool, training_left: Callable[[], float]) -> None:
         """Until this is called, nothing is estimated."""
-        self._most_fits = _FITS_UNDER_A_LIMIT if searches else 1
-        self._rounds = dict.fromkeys(_ONCE | _EACH_FIT, 1.0)
+        self._most_fits = TRIALS if searches else 1
+        self._rounds = dict.fromkeys(_SHARES, 1.0)
         self._training_left, self._last = training_left, time.monotonic()
 
     def __call__(self, activity: str, done: float, total: float) -> None:
@@ -41,7 +42,7 @@ class Outlook:
         if self._rounds:
             self._count(activity, done / total if total else 1.0)
             self._drop_what_will_not_come(activity)
-        if self._share(self._done) > _TELLING_SHARE:
+        if _share(self._done) > _TELLING_SHARE:
             elapsed = self._last - self._started
             for name, fits in ((LONGEST_RUN, self._most_fits), (WHOLE_RUN, 0)):
                 self._progress(name, elapsed, elapsed + self._seconds_left(fits))
@@ -73,10 +74,10 @@ class Outlook:
             done = self._done.get(name, 0)
             ahead[name] = max(rounds, math.ceil(done), fits * (name in _EACH_FIT)) - done
         training = max(self._training_left() - self._round_trained, 0)
-        pace = self._worked / self._share(self._done)
+        pace = self._worked / _share(self._done)
         # Work without a share, such as training while it gains, may well last as long again.
-        return pace * self._share(ahead) + training + self._unforeseen
+        return pace * _share(ahead) + training + self._unforeseen
 
-    @staticmethod
-    def _share(rounds: Mapping[str, float]) -> float:
-        return sum((_ONCE | _EACH_FIT)[name] * count for name, count in rounds.items())
+
+def _share(rounds: Mapping[str, float]) -> float:
+    return sum(_SHARES[name] * count for name, count in rounds.items())

@@ -7,7 +7,7 @@ import numpy as np
 
 from onnx_musco.tasks.limit import Limit
 
-_TRIALS = 3
+TRIALS = 3
 _TRIALS_FOR_ANY_RESULT = 6
 _CLOSE_ENOUGH = 1.03
 _FIRST_CUT = 1.5
@@ -51,18 +51,18 @@ class CutSearch:
     def time_share(self) -> float:
         """The part of the remaining training time for the next trial."""
         likely_last = self._from_ceiling and not (self.trials and self._thorough)
-        return 0.5 if likely_last else 1 / max(_TRIALS - self.trials, 2)
+        return 0.5 if likely_last else 1 / max(TRIALS - self.trials, 2)
 
     def next_cut(self) -> float | None:
         (low, low_load), (high, high_load) = self._within, self._beyond
         if not self.trials:
             return min(self._first_cut(low), self._ceiling)
         found = low == self._ceiling or low_load > (0.9 if self._thorough else 0.6)
-        spent = self.trials >= (_TRIALS if self._has_result else _TRIALS_FOR_ANY_RESULT)
+        spent = self.trials >= (TRIALS if self._has_result else _TRIALS_FOR_ANY_RESULT)
         if found or spent or high < _CLOSE_ENOUGH * low:
             return None
         # A last trial that breaks the limit is wasted.
-        aim = 0.92 if self.trials < _TRIALS - 1 else max(0.8, (1 + low_load) / 2)
+        aim = 0.92 if self.trials < TRIALS - 1 else max(0.8, (1 + low_load) / 2)
         if high == math.inf:
             top, used = min(low * _LONGEST_STRIDE, self._ceiling), low_load - self._base
             wanted = self._harm(low) * (aim - self._base) / max(used, 0.1)

@@ -6,11 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.delimited import (
-    heading,
-    number,
-    whole_number,
-)
+from onnx_musco.data.delimited import heading, number, whole_number
 from onnx_musco.data.labels.class_table import LABEL_HEADINGS, Line, read_lines, table_labels
 from onnx_musco.data.labels.matching import ImageIndex
 from onnx_musco.events import warn
