@@ -8,7 +8,7 @@ from onnxruntime import quantization
 from onnxruntime.quantization import CalibrationMethod, QuantFormat, QuantType
 from onnxruntime.transformers.optimizer import optimize_model
 
-from onnx_musco.quantize.scheme import FULL_LEVELS, overflows
+from onnx_musco.techniques.quantize.scheme import FULL_LEVELS, overflows
 
 # A histogram holds every activation of its samples in memory.
 SAMPLES = {CalibrationMethod.MinMax: 128, CalibrationMethod.Percentile: 16}

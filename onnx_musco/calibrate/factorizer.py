@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Chain, Choice, Plan
+from onnx_musco.algebra.fit import Fit, Request, fit_outputs, fit_weight
+from onnx_musco.algebra.methods import DENSE
+from onnx_musco.algebra.whitening import Whitening
 from onnx_musco.calibrate.gatherer import Kept
 from onnx_musco.calibrate.sequential import Calibration
 from onnx_musco.calibrate.survey import LayerSurvey, Survey
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import advance
-from onnx_musco.factorize.chain import Chain, Choice, Plan
-from onnx_musco.factorize.fit import Fit, Request, fit_outputs, fit_weight
-from onnx_musco.factorize.methods import DENSE
-from onnx_musco.factorize.whitening import Whitening
 from onnx_musco.graph.costs import layer_parameters
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 from onnx import NodeProto
 
+from onnx_musco.algebra.covariance import PatchMoments
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.emphasis import has_tokens, pick_rows, tamed
 from onnx_musco.calibrate.stream import Stream
 from onnx_musco.data.shard import Shard
 from onnx_musco.errors import MuscoError
 from onnx_musco.events import track
-from onnx_musco.factorize.covariance import PatchMoments
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.rows import output_rows, patch_rows, positions
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Chain
+from onnx_musco.algebra.covariance import PatchMoments, max_rows
 from onnx_musco.calibrate.emphasis import has_tokens
 from onnx_musco.calibrate.gatherer import Gatherer, Kept, Order, Substitution
 from onnx_musco.calibrate.stream import Stream
 from onnx_musco.calibrate.survey import Survey
 from onnx_musco.data.shard import deal
 from onnx_musco.data.varied import with_variations
-from onnx_musco.factorize.chain import Chain
-from onnx_musco.factorize.covariance import PatchMoments, max_rows
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network

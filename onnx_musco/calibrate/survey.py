@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from onnx_musco.algebra.whitening import Root, Whitening, diagonal_of, ridge_for
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.emphasis import Emphasis
 from onnx_musco.calibrate.surveyor import GroupSums, Sums, Surveyor
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.shard import deal
-from onnx_musco.factorize.whitening import Root, Whitening, diagonal_of, ridge_for
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, reads

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from onnx_musco.algebra.linalg import unfold
+from onnx_musco.algebra.scatter import Scatter
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.calibrate.emphasis import effective_rows, has_tokens, row_weights
 from onnx_musco.calibrate.sensitivity import Sensitivity
 from onnx_musco.data.dataset import Batch
 from onnx_musco.data.shard import Shard
 from onnx_musco.events import track
-from onnx_musco.factorize.linalg import unfold
-from onnx_musco.factorize.scatter import Scatter
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.rows import output_rows, patch_rows, pick, positions
 from onnx_musco.inputs.reference import Reference

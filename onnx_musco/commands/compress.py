@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from onnx_musco.algebra.products import multiplying_with
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.deliver import RunNotes, deliver
 from onnx_musco.commands.invocation import Arguments, command_line
@@ -18,7 +19,6 @@ from onnx_musco.commands.shared import PathLike, Result, paths_among, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError
 from onnx_musco.events import Progress, warn
-from onnx_musco.factorize.products import multiplying_with
 from onnx_musco.graph.costs import count_macs
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
@@ -35,12 +35,12 @@ from onnx_musco.loop.stop import StopReason
 from onnx_musco.planning.costs import Costs
 from onnx_musco.planning.paper import RankRule
 from onnx_musco.planning.requests import LayerRequest
-from onnx_musco.quantize.int8 import require_quantizable
-from onnx_musco.quantize.scheme import Scheme
 from onnx_musco.report.model import Report
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.tasks.limit import Limit, warn_if_ruined, warn_if_too_few
 from onnx_musco.tasks.scorer import Metric
+from onnx_musco.techniques.quantize.int8 import require_quantizable
+from onnx_musco.techniques.quantize.scheme import Scheme
 from onnx_musco.train.tuner import FineTune, Tuner
 
 # Two timings of one model differ by about this much.

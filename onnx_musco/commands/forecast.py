@@ -16,9 +16,9 @@ from onnx_musco.planning.budget import Budget
 from onnx_musco.planning.narrowing import leanest_plan
 from onnx_musco.planning.requests import LayerRequest
 from onnx_musco.planning.timings import with_stand_ins
-from onnx_musco.quantize.int8 import for_timing, require_quantizable
-from onnx_musco.quantize.scheme import Scheme
 from onnx_musco.runtime.timing import speedup
+from onnx_musco.techniques.quantize.int8 import for_timing, require_quantizable
+from onnx_musco.techniques.quantize.scheme import Scheme
 
 _CUTS = (1.25, 1.5, 2, 3, 4, 6)
 _TIMING_SECONDS = 1.0

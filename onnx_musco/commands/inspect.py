@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from onnx_musco.algebra.rank_rules import extreme_ranks
 from onnx_musco.commands.forecast import forecast
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.commands.setup import set_up
@@ -17,7 +18,6 @@ from onnx_musco.graph.find import Unusable
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.load import ModelLike
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.widths.find import find_widths
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions, Options
 from onnx_musco.inputs.samples import deployment_feed, open_samples
@@ -26,12 +26,12 @@ from onnx_musco.planning.costs import MacCosts, rank_sites, width_sites
 from onnx_musco.planning.narrowing import leanest_plan
 from onnx_musco.planning.selection import select, select_widths
 from onnx_musco.planning.timings import with_stand_ins
-from onnx_musco.ranks.rules import extreme_ranks
 from onnx_musco.report.model import TaskReport, WidthReport
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
 from onnx_musco.runtime.timing import speedup
+from onnx_musco.techniques.prune.find import find_widths
 
 _TIMING_SECONDS = 1.5
 

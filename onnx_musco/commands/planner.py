@@ -15,10 +15,10 @@ from onnx_musco.planning.costs import Costs, MacCosts, ParameterCosts
 from onnx_musco.planning.latency import LatencyCosts
 from onnx_musco.planning.reduction import Reduction
 from onnx_musco.planning.timings import FLOAT, Precision
-from onnx_musco.quantize.int8 import for_timing
 from onnx_musco.reductions.ranks import Ranks
 from onnx_musco.reductions.widths import Widths
 from onnx_musco.runtime.probe import probe
+from onnx_musco.techniques.quantize.int8 import for_timing
 
 
 def costs_for(measure: str, setup: Setup, scope: Scope, finish: Finish) -> Costs:

@@ -3,12 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from onnx_musco.algebra.chain import Choice, Plan
 from onnx_musco.errors import InputError
-from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.tokens.merge import most_merged
-from onnx_musco.graph.widths.find import find_widths
-from onnx_musco.graph.widths.site import FixedWidth, Width
 from onnx_musco.inputs.options import Options
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.loop.musco import Outcome
@@ -20,6 +17,9 @@ from onnx_musco.planning.requests import LayerRequest
 from onnx_musco.planning.selection import Selection, select, select_widths
 from onnx_musco.report.build import width_reports
 from onnx_musco.report.model import WidthReport
+from onnx_musco.techniques.prune.find import find_widths
+from onnx_musco.techniques.prune.site import FixedWidth, Width
+from onnx_musco.techniques.tokens.merge import most_merged
 
 
 @dataclass(frozen=True)

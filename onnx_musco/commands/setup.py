@@ -22,6 +22,7 @@ from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import Device
 from onnx_musco.tasks.scorer import Scorer, scorer_for
 from onnx_musco.tasks.view import View
+from onnx_musco.techniques.tokens.single import without_unread_tokens
 from onnx_musco.train.tuner import require_backend
 
 # The survey and the curves do not depend on these.
@@ -87,7 +88,9 @@ def set_up(
         model.as_given, options.device(), deployment_feed(model, fitted, options.batch)
     )
     view, tensors = View(task, evidence), probe(network, sample)
-    lean = model.without_unread_tokens(network, tensors, data) if rewrite else network
+    lean = without_unread_tokens(network, tensors) if rewrite else network
+    if lean is not network and not model.agrees_with(lean, data):
+        lean = network
     lean_tensors = tensors if lean is network else probe(lean, sample)
     reference = Reference(
         lean, lean_tensors, network, tensors, task, view, fitted, held_out, device, options.seed

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import NodeProto
 
+from onnx_musco.algebra.chain import Choice
+from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.arrays import Shape
-from onnx_musco.factorize.chain import Choice
-from onnx_musco.factorize.methods import DENSE, METHODS
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, attributes, is_standard, subgraphs
 

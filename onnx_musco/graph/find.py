@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from onnx import NodeProto
 
+from onnx_musco.algebra.chain import Chain, Choice
+from onnx_musco.algebra.methods import METHODS
 from onnx_musco.arrays import Array
 from onnx_musco.events import warn
-from onnx_musco.factorize.chain import Chain, Choice
-from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.layer import Form, Layer, swap_channels
 from onnx_musco.graph.network import Network, attributes, is_standard, subgraphs
 from onnx_musco.graph.normalize import LAYER_OPERATORS

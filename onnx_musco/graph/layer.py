@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Chain, Choice, Ranks
 from onnx_musco.arrays import Array, Shape
-from onnx_musco.factorize.chain import Chain, Choice, Ranks
 from onnx_musco.graph.window import Window
 
 

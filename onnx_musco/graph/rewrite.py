@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from onnx import NodeProto, helper
 
+from onnx_musco.algebra.chain import Chain
+from onnx_musco.algebra.method import StageLayout
+from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.arrays import Array
 from onnx_musco.errors import MuscoError
-from onnx_musco.factorize.chain import Chain
-from onnx_musco.factorize.method import StageLayout
-from onnx_musco.factorize.methods import DENSE, METHODS
 from onnx_musco.graph.layer import Form, Layer, swap_channels
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import ChainRecord, narrowed_layers, read_records, with_records

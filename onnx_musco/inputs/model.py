@@ -13,12 +13,10 @@ from onnx_musco.data.spec import InputSpec, input_specs
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.graph import records
-from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.load import ModelLike, Source, load
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.normalize import normalize, split_gemm_addends
 from onnx_musco.graph.simplify import simplify
-from onnx_musco.graph.tokens.single import without_unread_tokens
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.noise import warn_of_noise
 from onnx_musco.runtime.providers import CPU, Device
@@ -70,13 +68,9 @@ class LoadedModel:
     def simplified(self, data: Dataset) -> Network:
         """Chains are left as they were written, so that they are found again."""
         simple = None if self.network.metadata(records.KEY) else simplify(self.network)
-        if simple is None or not self._agrees(simple, data):
+        if simple is None or not self.agrees_with(simple, data):
             simple = self.network
         return split_gemm_addends(simple).pruned()
-
-    def without_unread_tokens(self, network: Network, tensors: Tensors, data: Dataset) -> Network:
-        lean = without_unread_tokens(network, tensors)
-        return lean if lean is network or self._agrees(lean, data) else network
 
     def require_alike(self, other: "LoadedModel") -> None:
         for side, mine, theirs in (
@@ -89,7 +83,7 @@ class LoadedModel:
                     f"{mine}; give a model and its own original"
                 )
 
-    def _agrees(self, other: Network, data: Dataset) -> bool:
+    def agrees_with(self, other: Network, data: Dataset) -> bool:
         try:
             session = Session(other, Device())
             for batch in data[:3].batches(2):

@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from onnx_musco.algebra.methods import DECOMPOSITIONS
 from onnx_musco.arrays import Shape
 from onnx_musco.data.pixels import Preprocessing
 from onnx_musco.errors import InputError
-from onnx_musco.factorize.methods import DECOMPOSITIONS
 from onnx_musco.runtime.cluster import LOCAL, host_and_port
 from onnx_musco.runtime.providers import Device
 from onnx_musco.tasks.recognize import TASKS

@@ -5,12 +5,12 @@ from weakref import WeakKeyDictionary
 
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import with_records
-from onnx_musco.graph.tokens.merge import with_merged_tokens
 from onnx_musco.inputs.reference import Reference
-from onnx_musco.quantize.damage import most_hurt
-from onnx_musco.quantize.int8 import for_timing, in_int8
-from onnx_musco.quantize.scheme import Scheme
 from onnx_musco.runtime.probe import probe
+from onnx_musco.techniques.quantize.damage import most_hurt
+from onnx_musco.techniques.quantize.int8 import for_timing, in_int8
+from onnx_musco.techniques.quantize.scheme import Scheme
+from onnx_musco.techniques.tokens.merge import with_merged_tokens
 
 
 @dataclass(frozen=True)

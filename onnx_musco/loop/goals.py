@@ -4,9 +4,9 @@ import logging
 import math
 from dataclasses import asdict, replace
 
+from onnx_musco.algebra.chain import Choice, Plan
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import warn
-from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.loop.goal import Goal
 from onnx_musco.loop.musco import Loop, Outcome, Schedule
 from onnx_musco.loop.stop import StopReason

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from onnx_musco.algebra.chain import Plan
 from onnx_musco.checkpoint import Checkpoint
-from onnx_musco.factorize.chain import Plan
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.options import Target
 from onnx_musco.loop.finish import Finish

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice, Plan
+from onnx_musco.algebra.knapsack import allocate
 from onnx_musco.arrays import Array
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import track
-from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.planning.costs import Costs
 from onnx_musco.planning.menu import Menu
 from onnx_musco.planning.narrowing import Narrowing
 from onnx_musco.planning.reduction import Reduction, Site
-from onnx_musco.ranks.allocate import allocate
 
 # A timing is aimed a little above its target, so that it holds when measured afresh.
 _TIMING_WINDOW = (1.02, 1.055)

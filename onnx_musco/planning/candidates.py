@@ -4,11 +4,11 @@ import itertools
 import math
 from collections.abc import Iterable
 
-from onnx_musco.factorize.chain import Choice, Ranks
-from onnx_musco.factorize.methods import METHODS
+from onnx_musco.algebra.chain import Choice, Ranks
+from onnx_musco.algebra.methods import METHODS
 from onnx_musco.graph.costs import layer_parameters
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.widths.site import Width
+from onnx_musco.techniques.prune.site import Width
 
 # CP-4 is left out: a second depthwise stage costs more time than its few MACs save.
 AUTO_METHODS = ("cp3", "tucker2", "spatial", "svd")

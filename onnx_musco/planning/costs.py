@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice, Plan
+from onnx_musco.algebra.methods import METHODS
 from onnx_musco.arrays import Array
-from onnx_musco.factorize.chain import Choice, Plan
-from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.costs import (
     Tensors,
     count_macs,
@@ -22,9 +22,9 @@ from onnx_musco.graph.costs import (
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.widths.site import Width
 from onnx_musco.planning.candidates import width_sizes
 from onnx_musco.planning.reduction import Site
+from onnx_musco.techniques.prune.site import Width
 
 _MACS_A_DEPTHWISE_VALUE = 30
 _CACHED_VALUES = 2**18

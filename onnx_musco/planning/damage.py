@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice
+from onnx_musco.algebra.linalg import TINY, dot
+from onnx_musco.algebra.methods import METHODS
+from onnx_musco.algebra.whitening import Whitening
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.survey import DamageMetric, LayerSurvey
-from onnx_musco.factorize.chain import Choice
-from onnx_musco.factorize.linalg import TINY, dot
-from onnx_musco.factorize.methods import METHODS
-from onnx_musco.factorize.whitening import Whitening
 from onnx_musco.graph.layer import Layer
 
 

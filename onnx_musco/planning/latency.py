@@ -4,20 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice, Plan
+from onnx_musco.algebra.methods import DENSE
 from onnx_musco.arrays import Array
 from onnx_musco.events import track
-from onnx_musco.factorize.chain import Choice, Plan
-from onnx_musco.factorize.methods import DENSE
 from onnx_musco.graph.costs import Tensors, layer_macs, node_macs, stage_macs
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.widths.site import Width
 from onnx_musco.planning.costs import Costs
 from onnx_musco.planning.timings import FLOAT, ChainTimer, Precision, with_stand_ins
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
 from onnx_musco.runtime.timing import speedup
+from onnx_musco.techniques.prune.site import Width
 
 _TIMED_A_METHOD = 8
 _WHOLE_MODEL_SECONDS = 2.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice
 from onnx_musco.arrays import Array
-from onnx_musco.factorize.chain import Choice
 from onnx_musco.planning.reduction import Site
 
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice, Plan
+from onnx_musco.algebra.methods import METHODS
 from onnx_musco.arrays import Array
-from onnx_musco.factorize.chain import Choice, Plan
-from onnx_musco.factorize.methods import METHODS
 from onnx_musco.graph.layer import Layer
 from onnx_musco.planning.costs import Costs, factors
 from onnx_musco.planning.menu import Menu

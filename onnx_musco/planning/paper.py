@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from onnx_musco.factorize.chain import Choice, Plan, Ranks
+from onnx_musco.algebra.chain import Choice, Plan, Ranks
+from onnx_musco.algebra.rank_rules import aligned, fixed_rate_ranks, weakened_ranks
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.options import Options
 from onnx_musco.planning.candidates import method_for, rank_limits
 from onnx_musco.planning.costs import Costs, tied_units
-from onnx_musco.ranks.rules import aligned, fixed_rate_ranks, weakened_ranks
 
 DEFAULT_RATE = 1.4
 DEFAULT_WEAKENING = 0.7

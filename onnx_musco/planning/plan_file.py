@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from onnx_musco.algebra.chain import Choice
+from onnx_musco.algebra.methods import DECOMPOSITIONS, DENSE, METHODS
 from onnx_musco.errors import InputError
-from onnx_musco.factorize.chain import Choice
-from onnx_musco.factorize.methods import DECOMPOSITIONS, DENSE, METHODS
 from onnx_musco.files import read_text
 from onnx_musco.graph.layer import Layer
 from onnx_musco.planning.candidates import method_for, rank_limits

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from onnx_musco.algebra.chain import Choice, Plan
 from onnx_musco.arrays import Array
 from onnx_musco.checkpoint import Checkpoint
-from onnx_musco.factorize.chain import Choice, Plan
 from onnx_musco.graph.network import Network
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
+from onnx_musco.algebra.chain import Choice
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
-from onnx_musco.factorize.chain import Choice
 from onnx_musco.graph.find import find_all
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice
 from onnx_musco.errors import InputError
-from onnx_musco.factorize.chain import Choice
 from onnx_musco.graph.find import Unusable, find_all
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, reads
 from onnx_musco.graph.normalize import LAYER_OPERATORS
-from onnx_musco.graph.widths.site import FixedWidth, Width
 from onnx_musco.planning.candidates import choices_for
+from onnx_musco.techniques.prune.site import FixedWidth, Width
 
 _MAX_STEM_CHANNELS = 4
 # From this many pixels on, the patches of an image are redundant enough to project.

@@ -12,20 +12,20 @@ from pathlib import Path
 import numpy as np
 from onnx import helper
 
+from onnx_musco.algebra.chain import Chain, Choice, Plan
+from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.arrays import Shape
-from onnx_musco.factorize.chain import Chain, Choice, Plan
-from onnx_musco.factorize.methods import DENSE, METHODS
 from onnx_musco.files import write_text
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, typed
 from onnx_musco.graph.rewrite import ChainWriter, with_chains
-from onnx_musco.graph.widths.rewrite import narrowed
-from onnx_musco.graph.widths.site import Width
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.resources import affordable
 from onnx_musco.runtime.timing import Repeater, interleave, repeater, speedup
+from onnx_musco.techniques.prune.rewrite import narrowed
+from onnx_musco.techniques.prune.site import Width
 
 logger = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Choice, Plan
+from onnx_musco.algebra.methods import DENSE
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.calibrate.gatherer import Kept
 from onnx_musco.checkpoint import Checkpoint
-from onnx_musco.factorize.chain import Choice, Plan
-from onnx_musco.factorize.methods import DENSE
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network

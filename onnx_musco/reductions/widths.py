@@ -6,26 +6,26 @@ from functools import partial
 
 import numpy as np
 
+from onnx_musco.algebra.chain import Chain, Choice, Plan
+from onnx_musco.algebra.elimination import Reader, eliminate, made_up_for
+from onnx_musco.algebra.linalg import TINY, unfold
+from onnx_musco.algebra.methods import DENSE, METHODS
+from onnx_musco.algebra.whitening import Root, Whitening, second_moment
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.calibrate.survey import DamageMetric, LayerSurvey
 from onnx_musco.checkpoint import Checkpoint
-from onnx_musco.factorize.chain import Chain, Choice, Plan
-from onnx_musco.factorize.linalg import TINY, unfold
-from onnx_musco.factorize.methods import DENSE, METHODS
-from onnx_musco.factorize.whitening import Root, Whitening, second_moment
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import narrowed_layers, read_records, with_records
 from onnx_musco.graph.rewrite import with_chains
-from onnx_musco.graph.widths.rewrite import kept_indices, narrowed
-from onnx_musco.graph.widths.site import Width
-from onnx_musco.narrow.elimination import Reader, eliminate, made_up_for
 from onnx_musco.planning.costs import Costs, width_sites
 from onnx_musco.planning.reduction import Site
 from onnx_musco.reductions.ranks import Ranks
 from onnx_musco.runtime.workers import workers
+from onnx_musco.techniques.prune.rewrite import kept_indices, narrowed
+from onnx_musco.techniques.prune.site import Width
 
 # At equal predicted damage, three detectors lost far more by a channel than by a rank.
 _CHANNEL_CAUTION = 4.0

@@ -16,7 +16,6 @@ from onnx_musco.graph.costs import (
 from onnx_musco.graph.find import Unusable, find_all, find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.widths.site import Width
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.report.model import LayerReport, WidthReport
 from onnx_musco.runtime.deployment import Deployment
@@ -24,6 +23,7 @@ from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
 from onnx_musco.runtime.session import Model
 from onnx_musco.runtime.timing import Interval, speedup
+from onnx_musco.techniques.prune.site import Width
 
 _FINAL_TIMING_SECONDS = 4.0
 

@@ -15,9 +15,9 @@ from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 from threadpoolctl import threadpool_limits
 
+from onnx_musco.algebra.products import multiplying_with
 from onnx_musco.errors import InputError, MuscoError, first_line
 from onnx_musco.events import listening, warn
-from onnx_musco.factorize.products import multiplying_with
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.runtime.providers import CPU, Device
 from onnx_musco.runtime.resources import limited_cores

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import assume, given, settings
 
 import onnx_musco
+from onnx_musco.algebra.chain import pack
 from onnx_musco.calibrate import sequential
-from onnx_musco.factorize.chain import pack
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.rows import output_rows, patch_rows, positions
 from onnx_musco.runtime.session import Session

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from onnx import helper, numpy_helper
 
 import onnx_musco
-from onnx_musco.factorize.methods import DECOMPOSITIONS
+from onnx_musco.algebra.methods import DECOMPOSITIONS
 from tests import graphs
 
 OPSETS = st.sampled_from([7, 9, 11, 13, 17, 21, 23])

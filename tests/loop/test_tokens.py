@@ -3,7 +3,7 @@ import pytest
 
 from onnx_musco import InputError, compress
 from tests import graphs
-from tests.graph.tokens.models import vision_transformer
+from tests.techniques.tokens.models import vision_transformer
 
 
 def flat_images(count, seed=0):

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from onnx_musco import compress
-from onnx_musco.factorize.methods import DECOMPOSITIONS
+from onnx_musco.algebra.methods import DECOMPOSITIONS
 from onnx_musco.graph.find import find_layers
 from onnx_musco.planning import timings
 from onnx_musco.planning.candidates import candidates

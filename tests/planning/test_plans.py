@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from onnx_musco import InputError
+from onnx_musco.algebra.chain import Choice
+from onnx_musco.algebra.methods import DENSE
 from onnx_musco.events import listening
-from onnx_musco.factorize.chain import Choice
-from onnx_musco.factorize.methods import DENSE
 from onnx_musco.inputs.options import Options
 from onnx_musco.planning.plan_file import read_plan
 from onnx_musco.planning.requests import LayerRequest

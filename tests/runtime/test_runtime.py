@@ -8,7 +8,7 @@ import pytest
 
 import onnx_musco
 from onnx_musco import InputError
-from onnx_musco.factorize.products import add_outer_products
+from onnx_musco.algebra.products import add_outer_products
 from onnx_musco.runtime import timing
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.runtime.providers import CPU, CUDA, TENSORRT, Device

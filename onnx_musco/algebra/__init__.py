@@ -1,0 +1,1 @@
+"""Decompositions, rank estimates, elimination and the knapsack, on arrays only."""

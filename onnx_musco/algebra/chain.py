@@ -1,0 +1,114 @@
+"""Chains of stages, and their algebra.
+
+A stage is a convolution weight, `(out, in, *kernel)`, or `(channels, 1, *kernel)` if it is
+depthwise. Each kernel axis belongs to one stage, and earlier stages have the earlier axes.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_musco.algebra.products import product
+from onnx_musco.arrays import Array, Shape
+
+Ranks = tuple[int, ...]
+Stages = Sequence[Array]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """How to factorize one layer. The ranks count the channels of one group."""
+
+    method: str
+    ranks: Ranks
+
+
+Plan = Mapping[str, Choice]
+"""By layer name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A layer's factors. A grouped layer's stages hold its groups one after another."""
+
+    choice: Choice
+    stages: tuple[Array, ...]
+    bias: Array | None
+    groups: int = 1
+
+    def group(self, index: int) -> list[Array]:
+        return [np.split(stage, self.groups)[index] for stage in self.stages]
+
+    def weight(self) -> Array:
+        """The dense weight that does the same: (out, in / groups, *kernel)."""
+        return np.concatenate([compose(self.group(index)) for index in range(self.groups)])
+
+
+def pack(weight: Array) -> Array:
+    """(out, in, *kernel) as (out, taps, in), with the kernel's axes reversed.
+
+    In this order, composing stages needs no transposes.
+    """
+    reversed_axes = weight.transpose(0, *range(weight.ndim - 1, 0, -1))
+    return np.ascontiguousarray(reversed_axes).reshape(len(weight), -1, weight.shape[1])
+
+
+def unpack(packed: Array, shape: Shape) -> Array:
+    reversed_axes = packed.reshape(shape[0], *shape[:0:-1])
+    return np.ascontiguousarray(reversed_axes.transpose(0, *range(len(shape) - 1, 0, -1)))
+
+
+def is_depthwise(packed: Array, incoming_channels: int) -> bool:
+    return bool(packed.shape[2] != incoming_channels)
+
+
+def partial_products(packed: Stages) -> list[Array]:
+    """For each packed stage, the matrix from an input patch to that stage's output."""
+    products = [packed[0].reshape(len(packed[0]), -1)]
+    for stage in packed[1:]:
+        below = products[-1]
+        if is_depthwise(stage, len(below)):
+            above = stage * below[:, None, :]
+        else:
+            above = product(stage.reshape(-1, len(below)), below)
+        products.append(above.reshape(len(stage), -1))
+    return products
+
+
+def stage_gradients(packed: Stages, products: Stages, gradient: Array) -> list[Array]:
+    """Carry a gradient on the last of the `partial_products` back to the packed stages."""
+    gradients = []
+    for stage, below in zip(packed[:0:-1], products[-2::-1]):
+        if is_depthwise(stage, len(below)):
+            gradient = gradient.reshape(*stage.shape[:2], -1)
+            gradients.append(gradient @ below[:, :, None])
+            gradient = (stage.transpose(0, 2, 1) @ gradient)[:, 0]
+        else:
+            gradient = gradient.reshape(-1, below.shape[1])
+            gradients.append(product(gradient, below.T).reshape(stage.shape))
+            gradient = product(stage.reshape(-1, len(below)).T, gradient)
+    return [gradient.reshape(packed[0].shape), *gradients[::-1]]
+
+
+def compose(stages: Stages) -> Array:
+    kernel = np.broadcast_shapes(*(stage.shape[2:] for stage in stages))
+    packed = partial_products([pack(stage) for stage in stages])[-1]
+    return unpack(packed, (len(stages[-1]), stages[0].shape[1], *kernel))
+
+
+def balance(stages: Stages) -> list[Array]:
+    """Give each inner filter unit norm, and move all scale into the last stage.
+
+    On whitened stages, every inner channel then has about the same range, which is what
+    float16 and per-tensor quantization need.
+    """
+    balanced = list(stages)
+    for index in range(len(stages) - 1):
+        stage, following = balanced[index : index + 2]
+        norms = np.linalg.norm(stage.reshape(len(stage), -1), axis=1)
+        norms = np.where(norms > 1e-12, norms, 1).reshape(-1, *[1] * (stage.ndim - 1))
+        balanced[index] = stage / norms
+        depthwise = following.shape[1] != len(stage)
+        balanced[index + 1] = following * (norms if depthwise else norms.swapaxes(0, 1))
+    return balanced

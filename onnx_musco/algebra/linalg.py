@@ -1,0 +1,109 @@
+"""Linear algebra that the decompositions share."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from onnx_musco.algebra.products import product
+from onnx_musco.arrays import Array
+
+TINY = 1e-30
+DOUBLE_PRECISION_UP_TO = 1024
+
+
+def unfold(tensor: Array, axis: int) -> Array:
+    return np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+
+
+def multiply_axis(tensor: Array, matrix: Array, axis: int) -> Array:
+    """Contract `axis` of the tensor with the rows of `matrix`."""
+    moved = np.moveaxis(tensor, axis, -1)
+    rows = product(moved.reshape(-1, len(matrix)), matrix)
+    return np.moveaxis(rows.reshape(*moved.shape[:-1], -1), -1, axis)
+
+
+def dot(first: Array, second: Array) -> float:
+    return float(np.vdot(first, second))
+
+
+def gram(matrix: Array) -> Array:
+    """`matrix @ matrix.T`, in double precision where that is cheap."""
+    if len(matrix) <= DOUBLE_PRECISION_UP_TO:
+        matrix = matrix.astype(np.float64)
+    return product(matrix, matrix.T)
+
+
+def energies(matrix: Array) -> Array:
+    """The squared singular values, largest first."""
+    wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    return np.maximum(scipy.linalg.eigvalsh(gram(wide))[::-1], 0).astype(np.float64)
+
+
+def left_vectors(matrix: Array, rank: int) -> Array:
+    """The leading left singular vectors: (rows, rank), orthonormal."""
+    rows, columns = matrix.shape
+    if rank <= columns < rows:
+        return np.linalg.qr(matrix @ left_vectors(matrix.T, rank))[0].astype(matrix.dtype)
+    return leading_eigenvectors(gram(matrix), rank).astype(matrix.dtype)
+
+
+def leading_eigenvectors(symmetric: Array, count: int) -> Array:
+    if len(symmetric) <= DOUBLE_PRECISION_UP_TO:
+        vectors = np.linalg.eigh(symmetric)[1]
+    else:
+        vectors = scipy.linalg.eigh(symmetric, driver="evd")[1]
+    return np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The lower-triangular `F` with `F @ matrix @ F.T = I`.
+
+    Recursing on halves keeps the work in matrix products, which a GPU can take.
+    """
+    size = len(matrix)
+    if size <= 48:
+        return np.linalg.inv(np.linalg.cholesky(matrix)).astype(matrix.dtype)
+    half = size // 2
+    top = inverse_cholesky(matrix[:half, :half])
+    coupling = product(matrix[half:, :half], top.T)
+    bottom = inverse_cholesky(matrix[half:, half:] - product(coupling, coupling.T))
+    result = np.zeros_like(matrix)
+    result[:half, :half] = top
+    result[half:, half:] = bottom
+    result[half:, :half] = -product(product(bottom, coupling), top)
+    return result
+
+
+def damped_inverse(matrix: Array, damping: float) -> Array:
+    """Invert a Gram matrix plus `damping` times its diagonal, or more if it is singular."""
+    factor, scale = _factored(matrix, damping, inverse_cholesky)
+    factor *= scale
+    return product(factor.T, factor)
+
+
+def damped_solve(matrix: Array, damping: float, right: Array) -> Array:
+    """`damped_inverse(matrix, damping) @ right`, for a third of the work."""
+    cholesky = partial(scipy.linalg.cholesky, lower=True, check_finite=False)
+    # It is symmetric, and its transpose lies in LAPACK's order.
+    factor, scale = _factored(matrix, damping, lambda correlation: cholesky(correlation.T))
+    solved = scipy.linalg.cho_solve((factor, True), right * scale[:, None], check_finite=False)
+    return np.multiply(solved, scale[:, None], order="C")
+
+
+def _factored(
+    matrix: Array, damping: float, factorize: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The factor of the damped correlations, and the scale that made those of the matrix."""
+    diagonal = np.diag(matrix)
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-20))
+    correlation = matrix * scale * scale[:, None]
+    while True:
+        np.fill_diagonal(correlation, 1 + damping)
+        try:
+            return factorize(correlation), scale
+        except np.linalg.LinAlgError:
+            if damping > 1:
+                raise
+            damping = max(10 * damping, 1e-6)

@@ -1,0 +1,64 @@
+"""What a decomposition has to provide."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from onnx_musco.algebra.chain import Ranks, Stages
+from onnx_musco.arrays import Array, Shape
+
+
+@dataclass(frozen=True)
+class StageLayout:
+    """A stage's weight shape, and the axes whose stride, padding and dilation it carries."""
+
+    shape: Shape
+    axes: tuple[int, ...] = ()
+    depthwise: bool = False
+
+    @staticmethod
+    def of(
+        outputs: int, inputs: int | None, kernel: Shape, axes: Sequence[int] = ()
+    ) -> "StageLayout":
+        """`inputs` is None for a depthwise stage."""
+        window = (size if axis in axes else 1 for axis, size in enumerate(kernel))
+        return StageLayout((outputs, inputs or 1, *window), tuple(axes), inputs is None)
+
+
+class Method(ABC):
+    """A decomposition. `shape` and `weight` are always `(out, in, *kernel)`."""
+
+    @abstractmethod
+    def layout(self, shape: Shape, ranks: Ranks) -> list[StageLayout]: ...
+
+    @abstractmethod
+    def max_ranks(self, shape: Shape) -> Ranks: ...
+
+    @abstractmethod
+    def decompose(
+        self,
+        weight: Array,
+        ranks: Ranks,
+        start: Stages | None = None,
+        seed: int = 0,
+        rough: bool = False,
+    ) -> list[Array]:
+        """The stages nearest to `weight`. To recompress, `start` holds its present stages.
+
+        A `rough` result is enough where it is only the start of a refinement.
+        """
+
+    @abstractmethod
+    def errors(self, weight: Array, candidates: Sequence[Ranks]) -> Array:
+        """A quick estimate of the squared error that each candidate would leave."""
+
+    @abstractmethod
+    def unfoldings(self, weight: Array, ranks: Ranks | None) -> list[list[Array]]:
+        """For each rank, the matrices whose own ranks bound it from below.
+
+        If the weight is a chain of `ranks` already, they are those of its core.
+        """
+
+    def parameters(self, shape: Shape, ranks: Ranks) -> int:
+        return sum(math.prod(stage.shape) for stage in self.layout(shape, ranks))

@@ -1,0 +1,60 @@
+"""Tucker-2: 1×1, k×k, 1×1. The ranks are (input, output)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from onnx_musco.algebra.chain import Ranks, Stages
+from onnx_musco.algebra.linalg import left_vectors, multiply_axis, unfold
+from onnx_musco.algebra.method import Method, StageLayout
+from onnx_musco.arrays import Array, Shape
+
+_SWEEPS = 4
+
+
+def _factors(weight: Array, ranks: Ranks, sweeps: int) -> tuple[Array, Array, Array]:
+    """Higher-order orthogonal iteration: (in, rank), the core, and (out, rank)."""
+    inner = left_vectors(unfold(weight, 1), ranks[0])
+    outer = left_vectors(unfold(weight, 0), ranks[1])
+    for _ in range(sweeps):
+        inner = left_vectors(unfold(multiply_axis(weight, outer, 0), 1), ranks[0])
+        outer = left_vectors(unfold(multiply_axis(weight, inner, 1), 0), ranks[1])
+    return inner, multiply_axis(multiply_axis(weight, inner, 1), outer, 0), outer
+
+
+class Tucker2(Method):
+    """Recompression needs no code of its own: the product of a chain has the same leading
+    subspaces as its core has under orthonormal outer factors."""
+
+    def layout(self, shape: Shape, ranks: Ranks) -> list[StageLayout]:
+        kernel = shape[2:]
+        return [
+            StageLayout.of(ranks[0], shape[1], kernel),
+            StageLayout.of(ranks[1], ranks[0], kernel, range(len(kernel))),
+            StageLayout.of(shape[0], ranks[1], kernel),
+        ]
+
+    def max_ranks(self, shape: Shape) -> Ranks:
+        return shape[1], shape[0]
+
+    def decompose(
+        self,
+        weight: Array,
+        ranks: Ranks,
+        start: Stages | None = None,
+        seed: int = 0,
+        rough: bool = False,
+    ) -> list[Array]:
+        inner, core, outer = _factors(weight, ranks, 1 if rough else _SWEEPS)
+        first, _, last = self.layout(weight.shape, ranks)
+        return [inner.T.reshape(first.shape), core, outer.reshape(last.shape)]
+
+    def errors(self, weight: Array, candidates: Sequence[Ranks]) -> Array:
+        core = _factors(weight, self.max_ranks(weight.shape), sweeps=0)[1]
+        energy = np.square(core).reshape(*core.shape[:2], -1).sum(axis=2, dtype=np.float64)
+        kept = energy.cumsum(axis=0).cumsum(axis=1)
+        return np.array([kept[-1, -1] - kept[outer - 1, inner - 1] for inner, outer in candidates])
+
+    def unfoldings(self, weight: Array, ranks: Ranks | None) -> list[list[Array]]:
+        core = weight if ranks is None else _factors(weight, ranks, sweeps=0)[1]
+        return [[unfold(core, 1)], [unfold(core, 0)]]

@@ -1,1 +1,0 @@
-"""Tensor decompositions and their fit to data. Arrays only."""

@@ -1,1 +1,0 @@
-"""Rank rules, and the sharing of one budget among layers. Arrays only."""

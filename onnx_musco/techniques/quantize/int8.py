@@ -1,0 +1,106 @@
+"""From a float network to the INT8 one that is written."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from onnx import NodeProto, helper
+
+from onnx_musco.arrays import Feed
+from onnx_musco.errors import InputError
+from onnx_musco.events import warn
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network, edited
+from onnx_musco.graph.records import with_records
+from onnx_musco.inputs.reference import Reference
+from onnx_musco.runtime.providers import Device
+from onnx_musco.techniques.quantize.placement import int8_layers, stage_names
+from onnx_musco.techniques.quantize.ranges import measure_ranges
+from onnx_musco.techniques.quantize.rewrite import with_int8
+from onnx_musco.techniques.quantize.rounding import with_rounded_weights
+from onnx_musco.techniques.quantize.scheme import Scheme
+
+_OLDEST_OPSET = 11
+_SAMPLES = 128
+
+
+def require_quantizable(network: Network) -> None:
+    if network.opset < _OLDEST_OPSET:
+        raise InputError(
+            f"--quantize needs opset {_OLDEST_OPSET}, but the model has {network.opset}; "
+            "raise it with onnx.version_converter"
+        )
+    if not any(
+        weight.dtype == np.float32 and weight.ndim > 1 for weight in network.weights.values()
+    ):
+        raise InputError("--quantize needs a model with float32 weights; drop it")
+
+
+def in_int8(
+    network: Network, reference: Reference, scheme: Scheme, keep_float: Collection[str] = ()
+) -> Network:
+    """As `quantize`, with weights that are rounded to suit the samples, if those are real."""
+    data, kept = reference.data[:_SAMPLES], stage_names(network, keep_float)
+    network = with_records(network, [])
+    layers = int8_layers(network, kept)
+    if not layers and not kept:
+        warn("no layer of this model can be put in INT8, so it stays float; drop --quantize")
+    if data.kind == "real" and scheme.scales_by_channel(network.opset):
+        network = with_rounded_weights(network, layers, scheme.levels, reference, data)
+    feeds = (batch.feed for batch in data.batches(1))
+    return quantize(network, feeds, scheme, reference.device, kept)
+
+
+def quantize(
+    network: Network,
+    feeds: Iterable[Feed],
+    scheme: Scheme,
+    device: Device,
+    keep_float: Collection[str] = (),
+) -> Network:
+    """`feeds` run on `device` to give the ranges; for a timing, one is enough.
+
+    `keep_float` names layers. A chain's name covers its stages.
+    """
+    kept, network = stage_names(network, keep_float), with_records(network, [])
+    if not scheme.symmetric:
+        network = _with_padded_channels(network, int8_layers(network, kept))
+    ranges_of = partial(measure_ranges, network, feeds=feeds, device=device)
+    return with_int8(network, int8_layers(network, kept), scheme, ranges_of)
+
+
+def for_timing(network: Network, scheme: Scheme, whole: bool = True) -> Network:
+    """As fast as the real thing, with made-up ranges.
+
+    Unless it is a `whole` model, its last convolutions are in INT8 too.
+    """
+    network = with_records(network, [])
+    if whole and not scheme.symmetric:
+        network = _with_padded_channels(network, int8_layers(network))
+    layers = int8_layers(network, last_too=not whole)
+    return with_int8(network, layers, scheme, lambda names: dict.fromkeys(names, (-4.0, 4.0)))
+
+
+def _with_padded_channels(network: Network, layers: Collection[Layer]) -> Network:
+    """The fast INT8 convolutions read four channels at a time, so images get a fourth, of zeros."""
+    names, nodes, weights = network.names(), list[NodeProto](), dict(network.weights)
+    on_images = {
+        layer.nodes[0]
+        for layer in layers
+        if layer.form.window and layer.form.groups == 1 and layer.shape[1] == 3
+    }
+    for index, node in enumerate(network.nodes):
+        if index not in on_images:
+            nodes.append(node)
+            continue
+        weight = weights[node.input[1]]
+        padded, wider, amounts = (
+            names.fresh(f"{node.name}/{kind}") for kind in ("padded", "weight", "pads")
+        )
+        pads = np.zeros((2, weight.ndim), np.int64)
+        pads[1, 1] = 1
+        weights |= {wider: np.pad(weight, pads.T), amounts: pads.ravel()}
+        nodes.append(helper.make_node("Pad", [node.input[0], amounts], [padded], padded))
+        nodes.append(edited(node, [padded, wider, *node.input[2:]]))
+    return replace(network, nodes=tuple(nodes), weights=weights).pruned()

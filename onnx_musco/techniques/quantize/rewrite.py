@@ -1,0 +1,248 @@
+"""Write a network in INT8, with standard operators that the runtimes fuse as they load it."""
+
+import hashlib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from onnx import NodeProto, TensorProto, helper
+
+from onnx_musco.arrays import Array
+from onnx_musco.graph.layer import Layer
+from onnx_musco.graph.network import Network, edited
+from onnx_musco.graph.records import with_records
+from onnx_musco.techniques.quantize.placement import MOVERS, between, operands
+from onnx_musco.techniques.quantize.ranges import Range
+from onnx_musco.techniques.quantize.scheme import Scheme, has_channel_scales
+
+_SMALLEST_STEP = 1e-12
+"""The product of two steps must still be a normal float."""
+_LARGEST_BIAS = 2**30
+"""In 32 bits, this leaves as much again for the sum of products."""
+
+
+def with_int8(
+    network: Network,
+    layers: Collection[Layer],
+    scheme: Scheme,
+    ranges_of: Callable[[Collection[str]], Mapping[str, Range]],
+) -> Network:
+    """`layers` are some of `int8_layers(network)`. `ranges_of` is asked once, for some tensors."""
+    convolutions = [layer for layer in layers if layer.form.window and not scheme.symmetric]
+    integer_nodes = between(network, convolutions) | {layer.nodes[0] for layer in convolutions}
+    results, absorbed = _rounded_results(network, integer_nodes)
+    moved = {
+        name: network.nodes[index].input[0]
+        for index, names in results.items()
+        for name in names
+        if network.nodes[index].op_type in MOVERS
+    }
+    tensors = [
+        layer.source for layer in layers if layer.form.window or not scheme.integer_operators
+    ]
+    tensors += [name for names in results.values() for name in names]
+    ranges = ranges_of([name for name in dict.fromkeys(tensors) if name not in moved])
+    writer = _Writer(network, scheme, ranges, moved)
+    starts = {layer.nodes[0]: layer for layer in layers}
+    replaced = absorbed | {index for layer in layers for index in layer.nodes}
+    for index, node in enumerate(network.nodes):
+        layer = starts.get(index)
+        if layer and layer.form.window:
+            writer.convolution(layer, node, results.get(index))
+        elif layer:
+            writer.matrix_product(layer)
+        elif index in results:
+            writer.inner(node, results[index])
+        elif index not in replaced:
+            writer.nodes.append(node)
+    written = replace(network, nodes=tuple(writer.nodes), weights=writer.weights)
+    return with_records(written.pruned(), [])
+
+
+def _rounded_results(network: Network, nodes: set[int]) -> tuple[dict[int, list[str]], set[int]]:
+    """The 8-bit tensors that each node writes, and the ReLUs that are no longer needed.
+
+    A node writes in place of a ReLU behind it, since a range that starts at 0 does that job.
+    """
+    results, absorbed = {}, set[int]()
+    for index in sorted(nodes):
+        node = network.nodes[index]
+        reader = network.only_reader(node.output[0])
+        if reader and node.op_type in ("Conv", "Add") and _is_relu(network, reader):
+            results[index] = list(reader.output)
+            absorbed.add(network.producers[reader.output[0]])
+        elif index not in absorbed:
+            results[index] = list(node.output)
+    return results, absorbed
+
+
+def _is_relu(network: Network, node: NodeProto) -> bool:
+    """With a cap, as in ReLU6, or without."""
+    if node.op_type != "Clip":
+        return node.op_type == "Relu"
+    bounds = [network.constants[n].item() for n in node.input[1:] if n in network.constants]
+    return len(bounds) == 2 and bounds[0] == 0 < bounds[1]
+
+
+@dataclass(frozen=True)
+class _Integers:
+    """The names of three tensors, for the values (integers - zero) × step."""
+
+    integers: str
+    step: str
+    zero: str
+
+    @property
+    def names(self) -> list[str]:
+        return [self.integers, self.step, self.zero]
+
+
+class _Writer:
+    def __init__(
+        self,
+        network: Network,
+        scheme: Scheme,
+        ranges: Mapping[str, Range],
+        moved: Mapping[str, str],
+    ) -> None:
+        """`moved` gives, for each tensor that has no range, the one whose values it holds."""
+        self._scheme, self._ranges, self._moved = scheme, ranges, moved
+        self._names, self._opset = network.names(), network.opset
+        self._static: dict[str, _Integers] = {}
+        self._dynamic: dict[str, _Integers] = {}
+        self._stored: dict[tuple[Any, ...], str] = {}
+        self.nodes: list[NodeProto] = []
+        self.weights = dict(network.weights)
+
+    def convolution(self, layer: Layer, node: NodeProto, results: list[str] | None) -> None:
+        source = self._quantized(layer.source)
+        source_step = self.weights[source.step]
+        offsets = None if self._scheme.symmetric else layer.bias
+        # A filter of tiny weights gets a coarser step, or its bias would overflow.
+        least = 0 if offsets is None else np.abs(offsets) / source_step / _LARGEST_BIAS
+        weight = self._weight(layer, least)
+        bias = list(node.input[2:])
+        if offsets is not None:
+            step = source_step * self.weights[weight.step]
+            integers = np.round(offsets / step).astype(np.int32)
+            bias = [self._store(f"{layer.name}/bias", integers)]
+        if results and self._scheme.integer_operators and not has_channel_scales(self._opset):
+            result = self._grid(results[0])
+            copy = edited(node, [*source.names, *weight.names, result.step, result.zero, *bias])
+            copy.op_type, copy.output[0] = "QLinearConv", result.integers
+            self.nodes.append(copy)
+            self._publish(results[0], result)
+            return
+        if offsets is not None:
+            scaled = [bias[0], self._store(f"{layer.name}/bias/step", step)]
+            bias = [self._add("DequantizeLinear", scaled, bias[0], **_axis(step, 0))]
+        inputs = [self._floats(source), self._floats(weight, axis=0), *bias]
+        self._append(edited(node, inputs), results)
+
+    def matrix_product(self, layer: Layer) -> None:
+        weight = self._weight(layer)
+        if self._scheme.integer_operators:
+            source = self._quantized_as_it_runs(layer.source)
+            inputs = [source.integers, weight.integers, source.zero, weight.zero]
+            sums = self._add("MatMulInteger", inputs, layer.name)
+            self.nodes[-1].name = layer.name
+            floats = self._add("Cast", [sums], layer.name, to=TensorProto.FLOAT)
+            step = self._add("Mul", [source.step, weight.step], f"{layer.name}/step")
+            product = self._add("Mul", [floats, step], layer.name)
+        else:
+            inputs = [self._floats(self._quantized(layer.source)), self._floats(weight, axis=1)]
+            product = self._add("MatMul", inputs, layer.name)
+            self.nodes[-1].name = layer.name
+        if layer.bias is not None:
+            self._add("Add", [product, self._store(f"{layer.name}/bias", layer.bias)], layer.name)
+        self.nodes[-1].output[0] = layer.result
+
+    def inner(self, node: NodeProto, results: list[str]) -> None:
+        floats = [self._floats(self._quantized(name)) for name in operands(node)]
+        self._append(edited(node, [*floats, *node.input[len(floats) :]]), results)
+
+    def _append(self, node: NodeProto, results: list[str] | None) -> None:
+        """A runtime fuses the node only if nothing reads its outputs before they are rounded."""
+        self.nodes.append(node)
+        for index, name in enumerate(results or ()):
+            node.output[index] = self._names.fresh(f"{name}/unrounded")
+            self._publish(name, self._round(node.output[index], self._grid(name)))
+
+    def _publish(self, name: str, rounded: _Integers) -> None:
+        self._static[name] = rounded
+        self._floats(rounded)
+        self.nodes[-1].output[0] = name
+
+    def _quantized(self, name: str) -> _Integers:
+        # TensorRT wants a pair of nodes for each reader.
+        if name not in self._static or self._scheme.symmetric:
+            self._static[name] = self._round(name, self._grid(name))
+        return self._static[name]
+
+    def _quantized_as_it_runs(self, name: str) -> _Integers:
+        if name not in self._dynamic:
+            parts = [self._names.fresh(f"{name}/{part}") for part in ("int8", "step", "zero")]
+            self.nodes.append(helper.make_node("DynamicQuantizeLinear", [name], parts, parts[0]))
+            self._dynamic[name] = _Integers(*parts)
+        return self._dynamic[name]
+
+    def _grid(self, name: str) -> _Integers:
+        origin = name
+        while origin in self._moved:
+            origin = self._moved[origin]
+        low, high = self._ranges[origin]
+        if self._scheme.symmetric:
+            step, zero = max(max(-low, high) / 127, _SMALLEST_STEP), np.array(0, np.int8)
+        else:
+            step = max((high - low) / 255, _SMALLEST_STEP)
+            zero = np.array(round(-low / step), np.uint8)
+        return _Integers(
+            self._names.fresh(f"{name}/int8"),
+            self._store(f"{origin}/step", np.array(step, np.float32)),
+            self._store(f"{origin}/zero", zero),
+        )
+
+    def _round(self, name: str, grid: _Integers) -> _Integers:
+        inputs = [name, grid.step, grid.zero]
+        self.nodes.append(
+            helper.make_node("QuantizeLinear", inputs, [grid.integers], grid.integers)
+        )
+        return grid
+
+    def _floats(self, rounded: _Integers, axis: int = 0) -> str:
+        given = _axis(self.weights[rounded.step], axis)
+        return self._add("DequantizeLinear", rounded.names, rounded.integers, **given)
+
+    def _weight(self, layer: Layer, least_step: Array | float = 0) -> _Integers:
+        weight = layer.weight()
+        step = np.abs(weight).reshape(len(weight), -1).max(axis=1) / self._scheme.levels
+        step = np.maximum(step, np.maximum(least_step, _SMALLEST_STEP)).astype(np.float32)
+        if not self._scheme.scales_by_channel(self._opset):
+            step = np.array(step.max())
+        integers = np.round(weight.T / step).astype(np.int8)
+        is_dynamic = self._scheme.integer_operators and not layer.form.window
+        zero = np.zeros(() if is_dynamic else step.shape, np.int8)
+        return _Integers(
+            self._store(f"{layer.weight_name}/int8", integers.T if layer.form.window else integers),
+            self._store(f"{layer.weight_name}/step", step),
+            self._store(f"{layer.weight_name}/zero", zero),
+        )
+
+    def _store(self, wanted: str, array: Array) -> str:
+        """Asked again for the same, as by tied layers, it gives the same name."""
+        array = np.array(array, order="C")
+        key = (wanted, array.shape, hashlib.sha256(array.data).digest())
+        if key not in self._stored:
+            self._stored[key] = name = self._names.fresh(wanted)
+            self.weights[name] = array
+        return self._stored[key]
+
+    def _add(self, op_type: str, inputs: list[str], stem: str, **given: Any) -> str:
+        name = self._names.fresh(f"{stem}/{op_type}")
+        self.nodes.append(helper.make_node(op_type, inputs, [name], name, **given))
+        return name
+
+
+def _axis(step: Array, axis: int) -> dict[str, int]:
+    return {"axis": axis} if step.ndim else {}
