@@ -89,7 +89,7 @@ class PatchMoments:
 
     @property
     def count(self) -> float:
-        """How many rows of equal weight would tell as much: Kish's effective sample size."""
+        """The effective number of rows, given their weights (Kish's effective sample size)."""
         return self._mass and self._mass**2 / self._squared_mass
 
     def add(self, patches: Array, outputs: Array, weights: Array) -> None:
@@ -145,12 +145,12 @@ class PatchMoments:
         patches, outputs = self._drifts()
         return self._shifts[0] + patches, self._shifts[1] + outputs
 
-    def finish(self, weight: Array, novelty: float) -> tuple[WhitePatches, Array]:
+    def finish(self, weight: Array, unseen_variance: float) -> tuple[WhitePatches, Array]:
         """The whitened covariance, and the covariance of `weight`'s errors with the patches.
 
         Two ridges stand in for the samples that were not seen: one on the diagonal, and one
         toward the Kronecker approximation, which has far fewer values to estimate. A third
-        adds `novelty` times the mean variance to every channel, for inputs unlike these.
+        adds `unseen_variance` times the mean variance to each channel, for inputs unlike these.
         """
         patch_drift, output_drift = self._drifts()
         cross = self._cross / self._mass - np.outer(output_drift, patch_drift)
@@ -164,19 +164,19 @@ class PatchMoments:
             rows /= math.sqrt(self._mass)
             cross -= product(product(weight, rows.T), rows)
             self._unridged = rows if self.class_token else None
-            white = self._whiten_rows(rows, diagonal_ridge + novelty, kronecker_ridge + novelty)
-            return white, cross
+            ridges = diagonal_ridge + unseen_variance, kronecker_ridge + unseen_variance
+            return self._whiten_rows(rows, *ridges), cross
         square, self._square = np.triu(self._square), None
         square += np.triu(square, 1).T
         square /= self._mass
         square -= np.outer(patch_drift, patch_drift)
         cross -= product(weight, square)
         self._unridged = square.copy() if self.class_token else None
-        if novelty:
+        if unseen_variance:
             taps_and_channels = len(square) // self._patch[-1], self._patch[-1]
             same_channel = np.einsum("tcuc->tuc", square.reshape(taps_and_channels * 2))
-            same_channel += novelty * same_channel.mean(axis=2, keepdims=True)
-            square += novelty * np.outer(self.means()[0], self.means()[0])
+            same_channel += unseen_variance * same_channel.mean(axis=2, keepdims=True)
+            square += unseen_variance * np.outer(self.means()[0], self.means()[0])
         square[np.diag_indices_from(square)] += ridge_for(np.diag(square), diagonal_ridge)
         return self._whiten_square(square, kronecker_ridge), cross
 

@@ -30,13 +30,15 @@ class Reader:
         own = self.owned[units]
         blocks = self.inverse[own[:, :, None], own[:, None, :]].astype(float)
         squares = self.weight[own] @ self.weight[own].transpose(0, 2, 1)
-        return np.abs(np.einsum("ukk->u", np.linalg.solve(_firm(blocks), squares)))
+        return np.abs(np.einsum("ukk->u", np.linalg.solve(_regularized(blocks), squares)))
 
     def remove(self, units: Array) -> float:
         """Let the other inputs make up for these. Returns the damage."""
         gone = self.owned[units].ravel()
         kept = np.setdiff1d(np.arange(len(self.inverse)), gone)
-        solver = np.linalg.inv(_firm(self.inverse[np.ix_(gone, gone)].astype(float))).astype("f")
+        solver = np.linalg.inv(_regularized(self.inverse[np.ix_(gone, gone)].astype(float))).astype(
+            "f"
+        )
         lost, coupling = self.weight[gone], self.inverse[np.ix_(kept, gone)]
         shares = product(coupling, solver)
         self.weight = self.weight[kept] - product(shares, lost)
@@ -79,7 +81,7 @@ def made_up_for(weight: Array, covariance: Array | None, kept: Array) -> Array:
     return result
 
 
-def _firm(blocks: Array) -> Array:
+def _regularized(blocks: Array) -> Array:
     """Rounding may have left them singular."""
     sizes = np.abs(np.einsum("...kk->...k", blocks))
     return blocks + (1e-6 * sizes + 1e-30)[..., None] * np.eye(blocks.shape[-1])

@@ -16,7 +16,7 @@ from onnx_musco.algebra.whitening import Root, Whitening
 from onnx_musco.arrays import Array
 
 _REFINING_WORK = 1.3e11
-_TELLING_GAIN = 0.1
+_SIGNIFICANT_GAIN = 0.1
 # With one class token a sample, a full correction overfits. And least squares shrinks what it
 # cannot predict, so that block after block the token would fade toward its mean.
 _TOKEN_CORRECTION = 0.5
@@ -56,14 +56,14 @@ def fit_weight(request: Request, whitening: Whitening) -> Fit:
 
 
 def fit_outputs(
-    request: Request, moments: PatchMoments, sensitivity: Root | None, novelty: float = 0.0
+    request: Request, moments: PatchMoments, sensitivity: Root | None, unseen_variance: float = 0.0
 ) -> Fit:
     """The chain whose outputs are nearest to those in `moments`.
 
-    `sensitivity` weighs the output channels. `novelty` is as in `PatchMoments.finish`.
+    `sensitivity` weighs the output channels. `unseen_variance` is as in `PatchMoments.finish`.
     """
     weight = request.weight
-    patches, error_cross = moments.finish(_rows(weight), novelty)
+    patches, error_cross = moments.finish(_rows(weight), unseen_variance)
     whitening = Whitening([sensitivity, *patches.roots])
     dual = Whitening([sensitivity, *(root and root.dual() for root in patches.roots)])
     correction = patches.covariance.divide(_rows(dual.apply(unpack(error_cross, weight.shape))))
@@ -87,7 +87,7 @@ def fit_outputs(
         steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 48))
         # By about this share, the error on the rows seen is below that on held-out ones.
         optimism = sum(stage.size for stage in stages) / (len(target) * moments.count)
-        stages = refine(stages, target, patches.covariance, steps, _TELLING_GAIN * optimism)
+        stages = refine(stages, target, patches.covariance, steps, _SIGNIFICANT_GAIN * optimism)
     error = _rows(compose(stages)) - target
     relative = dot(error, patches.covariance.times(error)) / (dot(target, pull) + TINY)
 

@@ -15,7 +15,7 @@ from onnx_musco.algebra.methods import DENSE
 from onnx_musco.algebra.whitening import Whitening
 from onnx_musco.calibrate.gatherer import Kept
 from onnx_musco.calibrate.sequential import Calibration
-from onnx_musco.calibrate.survey import LayerSurvey, Survey
+from onnx_musco.calibrate.stats import CalibrationStats, LayerStats
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import advance
 from onnx_musco.graph.costs import layer_parameters
@@ -30,23 +30,23 @@ from onnx_musco.inputs.reference import Reference
 class Factorizer:
     """Unless it `fits_data`, it fits weights alone. `layers` are those that may change.
 
-    `lasting` keeps the survey for later runs.
+    `stats_checkpoint` keeps the calibration statistics for later runs.
     """
 
     reference: Reference
     layers: Sequence[Layer]
     fits_data: bool
     scratch: Path
-    lasting: Checkpoint
+    stats_checkpoint: Checkpoint
 
     @cached_property
-    def survey(self) -> Survey | None:
+    def stats(self) -> CalibrationStats | None:
         if not self.fits_data:
             return None
-        return Survey(self.reference, self.layers, self.scratch, self.lasting)
+        return CalibrationStats(self.reference, self.layers, self.scratch, self.stats_checkpoint)
 
-    def surveyed(self, layer: Layer) -> LayerSurvey | None:
-        return self.survey.layers[layer.name] if self.survey else None
+    def stats_of(self, layer: Layer) -> LayerStats | None:
+        return self.stats.layers[layer.name] if self.stats else None
 
     @property
     def refits(self) -> bool:
@@ -64,9 +64,9 @@ class Factorizer:
         shared: dict[object, tuple[Chain, float]] = {}
         with ExitStack() as stack:
             calibration = None
-            if self.survey:
+            if self.stats:
                 calibration = Calibration(
-                    self.reference, network, everything, self.survey, kept, self.scratch
+                    self.reference, network, everything, self.stats, kept, self.scratch
                 )
                 stack.callback(calibration.close)
             sizes = np.array([layer_parameters(layer, None) for layer in layers])
@@ -111,16 +111,18 @@ class Factorizer:
         is_whole = outputs is None and layer.source not in kept
         moments = calibration.moments(layer) if calibration else None
         chain = layer.chain if layer.chain and layer.chain.choice.method == choice.method else None
-        survey, fits = self.surveyed(layer), list[Fit]()
+        stats, fits = self.stats_of(layer), list[Fit]()
         for group, weight in enumerate(np.split(layer.weight(), layer.form.groups)):
             request = Request(
                 weight, choice, chain.group(group) if chain else None, self.reference.seed
             )
-            if survey and moments and moments[group].count:
-                sensitivity = None if choice == DENSE else survey.sensitivity(group, outputs)
-                fits.append(fit_outputs(request, moments[group], sensitivity, survey.novelty))
+            if stats and moments and moments[group].count:
+                sensitivity = None if choice == DENSE else stats.sensitivity(group, outputs)
+                fits.append(
+                    fit_outputs(request, moments[group], sensitivity, stats.unseen_variance)
+                )
             else:
-                whitening = survey.metric(group).whitening if survey and is_whole else Whitening([])
+                whitening = stats.metric(group).whitening if stats and is_whole else Whitening([])
                 fits.append(fit_weight(request, whitening))
         stages = zip(*(fit.stages for fit in fits))
         arrays = {

@@ -11,7 +11,7 @@ from onnx import NodeProto
 
 from onnx_musco.algebra.covariance import PatchMoments
 from onnx_musco.arrays import Array
-from onnx_musco.calibrate.emphasis import has_tokens, pick_rows, tamed
+from onnx_musco.calibrate.row_weights import has_tokens, outlier_weights, pick_rows
 from onnx_musco.calibrate.stream import Stream
 from onnx_musco.data.shard import Shard
 from onnx_musco.errors import MuscoError
@@ -51,7 +51,7 @@ class Gatherer:
     def gather(
         self, shard: Shard, weights: Mapping[int, Array | None], order: Order, *fitted: Substitution
     ) -> list[PatchMoments]:
-        """One for each group. `weights` has the rows' emphasis by batch, if they have any."""
+        """One for each group. `weights` has each batch's row weights, if it has any."""
         for substitution in fitted[self._substituted :]:
             self._student.substitute(*substitution)
         self._substituted, layer = len(fitted), order.layer
@@ -78,7 +78,7 @@ class Gatherer:
         return tempfile.TemporaryDirectory(prefix="onnx-musco-")
 
     def _blocks(
-        self, shard: Shard, order: Order, emphasis: Mapping[int, Array | None]
+        self, shard: Shard, order: Order, row_weights: Mapping[int, Array | None]
     ) -> Iterator[list[Array]]:
         """Patches, the outputs wanted for them, and their weights."""
         layer, pending = order.layer, list[tuple[Array, Array, Array]]()
@@ -86,13 +86,13 @@ class Gatherer:
         for batch, source, target, shortcuts in self._activations(shard, order):
             if not (order.share and (total := positions(layer, target.shape))):
                 continue
-            own = emphasis.get(batch)
+            own = row_weights.get(batch)
             generator = np.random.default_rng([self._seed, position, batch])
             picks, weights = pick_rows(
                 np.ones(total) if own is None else own.astype(float), order.share, generator
             )
             if has_tokens(layer, target.shape):
-                weights *= tamed(target, shortcuts)[picks]
+                weights *= outlier_weights(target, shortcuts)[picks]
             if not len(picks):
                 continue
             patches = patch_rows(layer, source, target.shape, picks)

@@ -9,10 +9,10 @@ import numpy as np
 
 from onnx_musco.algebra.chain import Chain
 from onnx_musco.algebra.covariance import PatchMoments, max_rows
-from onnx_musco.calibrate.emphasis import has_tokens
 from onnx_musco.calibrate.gatherer import Gatherer, Kept, Order, Substitution
+from onnx_musco.calibrate.row_weights import has_tokens
+from onnx_musco.calibrate.stats import CalibrationStats
 from onnx_musco.calibrate.stream import Stream
-from onnx_musco.calibrate.survey import Survey
 from onnx_musco.data.shard import deal
 from onnx_musco.data.varied import with_variations
 from onnx_musco.graph.find import find_layers
@@ -46,11 +46,11 @@ class Calibration:
         reference: Reference,
         student: Network,
         layers: Sequence[Layer],
-        survey: Survey,
+        stats: CalibrationStats,
         kept: Kept,
         scratch: Path,
     ) -> None:
-        self._network, self._tensors, self._survey = student, reference.tensors, survey
+        self._network, self._tensors, self._stats = student, reference.tensors, stats
         original, device = reference.network, reference.device
         teacher = Stream(original, find_layers(original), self._tensors, device)
         self._student = Stream(student, layers, self._tensors, device)
@@ -91,16 +91,17 @@ class Calibration:
 
     def _gather(self, layer: Layer, batches: int, share: float) -> list[PatchMoments]:
         self._joined = batches
-        emphasis = self._survey.emphasis if self._survey.layers[layer.name].positions > 1 else None
-        if emphasis:
-            emphasis.measure(self._data, self._groups[:batches])
+        has_rows = self._stats.layers[layer.name].positions > 1
+        row_weights = self._stats.row_weights if has_rows else None
+        if row_weights:
+            row_weights.measure(self._data, self._groups[:batches])
         weights = (
-            {b: emphasis.of(layer, own[b]) for b in own if emphasis and b < batches}
+            {b: row_weights.of(layer, own[b]) for b in own if row_weights and b < batches}
             for own in self._dealt
         )
         here, terms = self._student.position(layer.result), self._network.added_to(layer.result)
         shortcuts = [name for name in terms if 0 <= self._student.position(name) < here]
-        tokens = self._survey.class_token and has_tokens(layer, self._tensors[layer.result].shape)
+        tokens = self._stats.class_token and has_tokens(layer, self._tensors[layer.result].shape)
         order = Order(layer, shortcuts, batches, share, tokens)
         parts = self._gatherers.call(
             Gatherer.gather, zip(self._shards, weights), order, *self._fitted
@@ -109,13 +110,15 @@ class Calibration:
 
     def _effort(self, layer: Layer) -> tuple[int, float]:
         """How many batches to take, and what share of their rows."""
-        width, survey = math.prod(layer.shape[1:]), self._survey.layers[layer.name]
+        width, stats = math.prod(layer.shape[1:]), self._stats.layers[layer.name]
         rows = max_rows(width) or max(
             ROWS_PER_CHANNEL * layer.shape[1], ROWS_PER_VALUE * width, MIN_ROWS
         )
-        per_batch, each = len(self._data) / len(self._groups), max(survey.positions, 1)
+        per_batch, each = len(self._data) / len(self._groups), max(stats.positions, 1)
         useful = (
-            np.clip(survey.telling, *_USEFUL_ROWS) if self._survey.emphasis else _USEFUL_ROWS[1]
+            np.clip(stats.effective_rows, *_USEFUL_ROWS)
+            if self._stats.row_weights
+            else _USEFUL_ROWS[1]
         )
         distinct = max(each / _OVERLAP, 1) if layer.form.window else each
         wanted = math.ceil(rows / min(distinct, useful) / per_batch)

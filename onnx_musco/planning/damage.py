@@ -9,15 +9,15 @@ from onnx_musco.algebra.linalg import TINY, dot
 from onnx_musco.algebra.methods import METHODS
 from onnx_musco.algebra.whitening import Whitening
 from onnx_musco.arrays import Array
-from onnx_musco.calibrate.survey import DamageMetric, LayerSurvey
+from onnx_musco.calibrate.stats import DamageMetric, LayerStats
 from onnx_musco.graph.layer import Layer
 
 
-def damages(layer: Layer, choices: Sequence[Choice], survey: LayerSurvey | None) -> Array:
+def damages(layer: Layer, choices: Sequence[Choice], stats: LayerStats | None) -> Array:
     """The outputs' relative squared error. Without gradients, the layer's own stands in."""
     total, groups = np.zeros(len(choices)), layer.form.groups
     for group, weight in enumerate(np.split(layer.weight(), groups)):
-        metric = survey.metric(group) if survey else DamageMetric(Whitening([]), None)
+        metric = stats.metric(group) if stats else DamageMetric(Whitening([]), None)
         white = metric.whitening.apply(weight)
         peak = float(np.abs(white).max()) or 1.0
         white = white / peak

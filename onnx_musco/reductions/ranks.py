@@ -32,7 +32,7 @@ class Ranks:
     def damages(self, sites: Sequence[Site]) -> Iterator[Array]:
         def problem(site: Site) -> Callable[[], Array]:
             layer = self._costs.layers[site.members[0]]
-            return partial(damages, layer, site.choices, self._factorizer.surveyed(layer))
+            return partial(damages, layer, site.choices, self._factorizer.stats_of(layer))
 
         for site, each in zip(sites, workers().solve(map(problem, sites))):
             yield len(site.members) * each

@@ -13,7 +13,7 @@ from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.algebra.whitening import Root, Whitening, second_moment
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.factorizer import Factorizer
-from onnx_musco.calibrate.survey import DamageMetric, LayerSurvey
+from onnx_musco.calibrate.stats import DamageMetric, LayerStats
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
@@ -97,7 +97,7 @@ class Widths:
     def _eliminations(self, widths: Sequence[Width]) -> Iterator[tuple[Array, Array]]:
         def problem(width: Width) -> Callable[[], tuple[Array, Array]]:
             layers = [self._costs.layers[name] for name in width.readers]
-            return partial(_eliminate, width, layers, list(map(self._factorizer.surveyed, layers)))
+            return partial(_eliminate, width, layers, list(map(self._factorizer.stats_of, layers)))
 
         solved = workers().solve([problem(w) for w in widths if w not in self._eliminated])
         for width in widths:
@@ -107,19 +107,19 @@ class Widths:
 
     def _without_inputs(self, layer: Layer, kept: Array) -> Chain:
         """Where the fit starts, and what it falls back on where its rows say little."""
-        survey = self._factorizer.surveyed(layer)
-        covariance = survey.input_covariance(0) if survey else None
+        stats = self._factorizer.stats_of(layer)
+        covariance = stats.input_covariance(0) if stats else None
         return Chain(DENSE, (made_up_for(layer.weight(), covariance, kept),), layer.bias)
 
 
 def _eliminate(
-    width: Width, layers: Sequence[Layer], surveys: Sequence[LayerSurvey | None]
+    width: Width, layers: Sequence[Layer], stats: Sequence[LayerStats | None]
 ) -> tuple[Array, Array]:
-    return eliminate(list(map(_reader, layers, width.readers.values(), surveys)), width.count)
+    return eliminate(list(map(_reader, layers, width.readers.values(), stats)), width.count)
 
 
-def _reader(layer: Layer, owned: Array, survey: LayerSurvey | None) -> Reader:
-    metric = survey.metric(0) if survey else DamageMetric(Whitening([]), None)
+def _reader(layer: Layer, owned: Array, stats: LayerStats | None) -> Reader:
+    metric = stats.metric(0) if stats else DamageMetric(Whitening([]), None)
     outputs, inputs, *kernel = metric.whitening.roots or (None, None)
     ones = np.ones(layer.shape[1], np.float32)
     root = inputs or Root(ones, ones)

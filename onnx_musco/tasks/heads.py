@@ -16,7 +16,7 @@ from onnx_musco.tasks.nodes import Term, channels_last, mask_weights, root
 
 PLAIN, SCORE, OBJECTNESS, CLASS = range(4)
 _BOX_CHANNELS = 4
-_RARE_CHANCE = 0.02
+_RARE_PROBABILITY = 0.02
 _RARE_LOGIT = -3.0
 _LARGEST_LOGIT = 60.0
 _FEWEST_PLACES = 16
@@ -27,7 +27,7 @@ _FEW_CHANNELS = 16
 class Head:
     """Tensors that have the same channels, at one scale or several.
 
-    `roles` has one of the four above for each channel. Scores are `logits` or chances, and
+    `roles` has one of the four above for each channel. Scores are `logits` or probabilities, and
     `flipped` where they are nearly always high. `extent` has each sample's rows times places.
     """
 
@@ -73,11 +73,11 @@ def read_heads(g: Builder, heads: Sequence[Head]) -> list[Reading]:
         g.Concat(*(channels_last(g, n, s, head.axis) for n, s in head.shapes.items()), axis=1)
         for head in heads
     ]
-    chances = [_chances(g, head, x) if head.has_scores else "" for head, x in zip(heads, joined)]
+    scores = [_probabilities(g, h, x) if h.has_scores else "" for h, x in zip(heads, joined)]
     readings = []
-    for head, x, own in zip(heads, joined, chances):
+    for head, x, own in zip(heads, joined, scores):
         mask = mask_weights(g, head.mask)
-        beside = [p for other, p in zip(heads, chances) if p and other.extent == head.extent]
+        beside = [p for other, p in zip(heads, scores) if p and other.extent == head.extent]
         readings.append(Reading(Term(x, mask), 0 * head.roles, fallback=bool(beside)))
         if not beside:
             continue
@@ -93,19 +93,19 @@ def read_heads(g: Builder, heads: Sequence[Head]) -> list[Reading]:
     return readings
 
 
-def _chances(g: Builder, head: Head, x: str) -> str:
+def _probabilities(g: Builder, head: Head, x: str) -> str:
     """0 for the channels that are not scores."""
-    chances = g.Where(head.logits, g.Sigmoid(x), x) if head.logits.any() else x
-    chances = g.Where(head.flipped, g.Sub(1.0, chances), chances)
-    return g.Where(head.roles != PLAIN, g.Relu(chances), 0.0)
+    probabilities = g.Where(head.logits, g.Sigmoid(x), x) if head.logits.any() else x
+    probabilities = g.Where(head.flipped, g.Sub(1.0, probabilities), probabilities)
+    return g.Where(head.roles != PLAIN, g.Relu(probabilities), 0.0)
 
 
-def _presence(g: Builder, head: Head, chances: str) -> str:
-    """For each place and channel, the chance that something is there."""
+def _presence(g: Builder, head: Head, probabilities: str) -> str:
+    """For each place and channel, the probability that something is there."""
     anchors = np.flatnonzero(head.roles == OBJECTNESS)
     if len(anchors):
-        return g.Gather(chances, anchors.repeat(len(head.roles) // len(anchors)), axis=2)
-    return g.ReduceMax(chances, [2])
+        return g.Gather(probabilities, anchors.repeat(len(head.roles) // len(anchors)), axis=2)
+    return g.ReduceMax(probabilities, [2])
 
 
 def _same_channels(first: Head, second: Head) -> bool:
@@ -127,19 +127,19 @@ def _head(evidence: Evidence, name: str) -> Head:
     extent = tuple(value.size // rows.shape[1] for value in values)
     some = rows[:: len(rows) // 20_000 + 1]
     middle, low, high = np.median(some, axis=0), rows.min(axis=0), rows.max(axis=0)
-    # After a ReLU, values are exactly 0, which no chance is.
+    # After a ReLU, values are exactly 0, which no probability is.
     bounded = (low >= 0) & (high <= 1) & (low < high) & ((middle > 0) | (high.max() <= 1))
-    chances = bounded & (np.minimum(middle, 1 - middle) < _RARE_CHANCE)
+    probabilities = bounded & (np.minimum(middle, 1 - middle) < _RARE_PROBABILITY)
     logits = (middle < _RARE_LOGIT) & (low > -_LARGEST_LOGIT) & (min(extent) >= _FEWEST_PLACES)
     logits &= np.mean(some > 0, axis=0) < 0.05
-    roles = np.where(chances | logits, SCORE, PLAIN)
+    roles = np.where(probabilities | logits, SCORE, PLAIN)
     if anchors := _anchors(roles, some, bounded):
         roles = np.full((anchors, len(roles) // anchors), CLASS)
         roles[:, :_BOX_CHANNELS], roles[:, _BOX_CHANNELS] = PLAIN, OBJECTNESS
-        roles, chances = roles.ravel(), np.zeros_like(chances)
+        roles, probabilities = roles.ravel(), np.zeros_like(probabilities)
         logits = (roles != PLAIN) & ~bounded
     mask = evidence.mask_for(name) if axis != 1 else None
-    flipped = chances & (middle > 0.5)
+    flipped = probabilities & (middle > 0.5)
     return Head({name: evidence.shape(name)}, axis, extent, mask, roles, logits, flipped)
 
 
@@ -148,14 +148,14 @@ def _anchors(roles: Array, rows: Array, bounded: Array) -> int:
 
     Class scores that hold only where there is an object are often high where there is none.
     """
-    chances = np.where(bounded, rows, 1 / (1 + np.exp(-np.clip(rows, -30, 30))))
+    probabilities = np.where(bounded, rows, 1 / (1 + np.exp(-np.clip(rows, -30, 30))))
     for count in range(len(roles) // (_BOX_CHANNELS + 2), 0, -1):
         if len(roles) % count:
             continue
         blocks = roles.reshape(count, -1)
         if blocks[:, _BOX_CHANNELS].all() and not blocks[:, :_BOX_CHANNELS].any():
-            classes = chances.reshape(len(rows), count, -1)[:, :, _BOX_CHANNELS + 1 :]
-            if np.median(classes.max(axis=2)) > 2 * _RARE_CHANCE:
+            classes = probabilities.reshape(len(rows), count, -1)[:, :, _BOX_CHANNELS + 1 :]
+            if np.median(classes.max(axis=2)) > 2 * _RARE_PROBABILITY:
                 return count
     return 0
 

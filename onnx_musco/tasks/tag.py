@@ -12,7 +12,7 @@ from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import MaskTruth
 from onnx_musco.errors import InputError
-from onnx_musco.tasks.chances import SCORE_NAMES, ClassScores, sum_to_one, winners
+from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, sum_to_one, winners
 from onnx_musco.tasks.evidence import Evidence, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, mask_weights, root
@@ -48,14 +48,14 @@ class Tag(Task[_Counts]):
         self.alike, self.viewed = ([output, scores], [scores]) if sure else ([], [])
         self._scores, self._axis = ClassScores.of(evidence, scores, axis), axis
         self._mask, self._pixels = evidence.mask_for(scores), len(evidence.shape(scores)) > 3
-        self._threshold = 0.5 * self._scores.are_chances
+        self._threshold = 0.5 * self._scores.are_probabilities
         tags = [
             self._tags({output: v, **f}) for v, f in zip(evidence.values[output], evidence.feeds)
         ]
         counts = np.bincount(np.concatenate([each[each != NO_LABEL] for each in tags]), minlength=1)
         self._places = counts.sum() / sum(map(len, tags))
         # Scores are means over classes, so harm is held against the places that are not background.
-        self._telling = max(
+        self._foreground = max(
             self._places * (1 - counts.max() / max(counts.sum(), 1)), self._places / 100, 1
         )
         if not sure:
@@ -99,8 +99,8 @@ class Tag(Task[_Counts]):
         if scores != output or forced:
             return cls(evidence, output, scores, axis, True)
         if shape[axis] == 1:
-            chances = rows[axis] if evidence.last_operator(scores) == "Sigmoid" else None
-            decided = chances is not None and np.mean(np.abs(chances - 0.5) > 0.4) > 0.7
+            is_probability = evidence.last_operator(scores) == "Sigmoid"
+            decided = is_probability and np.mean(np.abs(rows[axis] - 0.5) > 0.4) > 0.7
             return cls(evidence, output, scores, axis, True) if decided else None
         if len(shape) == 3 and SCORE_NAMES.search(output) and evidence.mask_for(scores):
             return cls(evidence, output, scores, axis, True)
@@ -121,7 +121,7 @@ class Tag(Task[_Counts]):
         logits, mask = self._scores.logits(g), mask_weights(g, self._mask)
         norm = self._scores.spread * math.sqrt(self._scores.classes * self._places)
         return [
-            Term(root(g, g.Softmax(logits)), g.Mul(mask, self._telling**-0.5)),
+            Term(root(g, g.Softmax(logits)), g.Mul(mask, self._foreground**-0.5)),
             Term(logits, g.Mul(mask, _LOGITS_WEIGHT / norm)),
         ]
 

@@ -8,7 +8,7 @@ import scipy.special
 
 from onnx_musco.arrays import Array
 from onnx_musco.autodiff.builder import Builder
-from onnx_musco.tasks.chances import class_names, sum_to_one
+from onnx_musco.tasks.class_scores import class_names, sum_to_one
 from onnx_musco.tasks.detect.boxes import BoxFormat
 from onnx_musco.tasks.evidence import Evidence, image_size
 from onnx_musco.tasks.nodes import channels_last
@@ -142,12 +142,12 @@ def _two_outputs(
 ) -> Candidates | None:
     rows, shapes = evidence.rows(*scores), [evidence.shape(name) for name, _ in (boxes, scores)]
     logits = rows.min() < 0 or rows.max() > 1
-    chances = scipy.special.softmax(rows, axis=1) if logits else rows
-    usual = int(chances.mean(axis=0).argmax())
+    shares = scipy.special.softmax(rows, axis=1) if logits else rows
+    usual = int(shares.mean(axis=0).argmax())
     background = (
-        sum_to_one(chances)
+        sum_to_one(shares)
         and usual in (0, rows.shape[1] - 1)
-        and (not logits or (np.median(rows[:, usual]) > 0 and np.median(chances[:, usual]) > 0.5))
+        and (not logits or (np.median(rows[:, usual]) > 0 and np.median(shares[:, usual]) > 0.5))
     )
     if logits and not background and np.median(rows) > 0:
         return None

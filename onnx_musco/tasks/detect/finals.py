@@ -47,8 +47,8 @@ def _in_rows(evidence: Evidence, names: list[str]) -> Finals | None:
         rows = evidence.rows(name)
         rows = rows[rows.any(axis=1)]
         whole = (rows == np.round(rows)).all(axis=0)
-        chance = (rows.min(axis=0, initial=0) >= 0) & (rows.max(axis=0, initial=0) <= 1)
-        chance &= ~whole | (not len(rows))
+        is_score = (rows.min(axis=0, initial=0) >= 0) & (rows.max(axis=0, initial=0) <= 1)
+        is_score &= ~whole | (not len(rows))
         for first, score, category in _ROW_LAYOUTS:
             too_short = max(first + 3, score, category or 0) >= shape[-1]
             if too_short or (category is None and shape[-1] > 5):
@@ -60,9 +60,9 @@ def _in_rows(evidence: Evidence, names: list[str]) -> Finals | None:
                 else whole[category] and (selected or rows[:, category].max(initial=0) > 1)
             )
             box_format = BoxFormat.of(rows[:, first : first + 4])
-            # A classifier's five best chances would pass for a centre, a size and a score.
+            # A classifier's five best probabilities would pass for a centre, a size and a score.
             if (
-                chance[score]
+                is_score[score]
                 and counted
                 and box_format
                 and not (category is None and box_format.centred)

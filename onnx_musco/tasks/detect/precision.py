@@ -72,10 +72,10 @@ def _of_class(matches: list[Any], counts: Array) -> Array:
     )
     weights = counts[:, np.repeat(images, [len(match["dtScores"]) for match in matches])[order]]
     # The curve rises only at a match, so the misses between need only be counted.
-    telling = matched.any(axis=0)
-    seen, weights = weights.cumsum(axis=1)[:, None, telling], weights[:, None, telling]
-    hits = (weights * (matched & ~ignored)[:, telling]).cumsum(axis=2, dtype=float)
-    precision = hits / np.maximum(seen - (weights * ignored[:, telling]).cumsum(axis=2), 1)
+    is_match = matched.any(axis=0)
+    seen, weights = weights.cumsum(axis=1)[:, None, is_match], weights[:, None, is_match]
+    hits = (weights * (matched & ~ignored)[:, is_match]).cumsum(axis=2, dtype=float)
+    precision = hits / np.maximum(seen - (weights * ignored[:, is_match]).cumsum(axis=2), 1)
     best_later = np.maximum.accumulate(precision[..., ::-1], axis=2)[..., ::-1]
     reached = np.searchsorted(_RECALLS, hits / np.maximum(wanted, 1)[:, None, None], side="right")
     areas = (best_later * np.diff(reached, axis=2, prepend=0)).sum(axis=2).mean(axis=1)

@@ -11,7 +11,7 @@ from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import Boxes, BoxTruth
 from onnx_musco.events import warn
-from onnx_musco.tasks.chances import class_names
+from onnx_musco.tasks.class_scores import class_names
 from onnx_musco.tasks.detect.boxes import Detections, best_candidates, overlaps
 from onnx_musco.tasks.detect.candidates import Candidates, find_candidates
 from onnx_musco.tasks.detect.finals import Finals, find_finals

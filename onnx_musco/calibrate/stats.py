@@ -1,4 +1,4 @@
-"""One pass over the original: what layers' inputs are like, and how much their outputs matter."""
+"""Calibration statistics of the original: each layer's input covariance and sensitivity."""
 
 import functools
 from collections import defaultdict
@@ -11,8 +11,8 @@ import numpy as np
 
 from onnx_musco.algebra.whitening import Root, Whitening, diagonal_of, ridge_for
 from onnx_musco.arrays import Array
-from onnx_musco.calibrate.emphasis import Emphasis
-from onnx_musco.calibrate.surveyor import GroupSums, Sums, Surveyor
+from onnx_musco.calibrate.collector import GroupSums, StatsCollector, Sums
+from onnx_musco.calibrate.row_weights import RowWeights
 from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.shard import deal
@@ -34,7 +34,7 @@ _RECOVERY = 4
 _HALF_RECOVERY = 8
 
 
-def _novelties(reference: Reference) -> dict[str, float]:
+def _unseen_variances(reference: Reference) -> dict[str, float]:
     """For each layer, the variance that real inputs have and the samples lack, over their own.
 
     Generated images have the edges and textures of real ones, but none of their objects. So
@@ -46,7 +46,7 @@ def _novelties(reference: Reference) -> dict[str, float]:
     return {name: 0.02 + 3 * (index / len(names)) ** 3 for index, name in enumerate(names)}
 
 
-def _lasting_shares(network: Network, refitted: bool) -> dict[str, float]:
+def _unrecovered_shares(network: Network, refitted: bool) -> dict[str, float]:
     """For each layer, the share of its damage that refitting the layers after it leaves."""
     layers, after = find_layers(network), defaultdict[str, set[str]](set)
     by_result = {layer.result: layer.name for layer in layers}
@@ -59,10 +59,10 @@ def _lasting_shares(network: Network, refitted: bool) -> dict[str, float]:
     return {name: 1 / (1 + _RECOVERY * n / (n + _HALF_RECOVERY)) for name, n in counts.items()}
 
 
-def _with_novelty(covariance: Array, novelty: float) -> Array:
-    if not novelty:
+def _inflated(covariance: Array, unseen_variance: float) -> Array:
+    if not unseen_variance:
         return covariance
-    extra = novelty * float(np.mean(diagonal_of(np.atleast_1d(covariance))))
+    extra = unseen_variance * float(np.mean(diagonal_of(np.atleast_1d(covariance))))
     return covariance + (
         extra * np.eye(len(covariance), dtype=np.float32) if covariance.ndim == 2 else extra
     )
@@ -80,28 +80,31 @@ class DamageMetric:
 
 
 @dataclass(frozen=True)
-class LayerSurvey:
-    """`positions` is the mean number of rows a sample, and `telling` how many rows of equal
-    weight would tell as much. `novelty` and `lasting` are explained where they are computed."""
+class LayerStats:
+    """One layer's calibration statistics.
+
+    `positions` is the mean number of rows a sample, and `effective_rows` that after weighting.
+    See `_unseen_variances` and `_unrecovered_shares` for the last two.
+    """
 
     groups: Sequence[GroupSums]
     positions: float
-    telling: float
-    novelty: float
-    lasting: float
+    effective_rows: float
+    unseen_variance: float
+    unrecovered_share: float
 
     def metric(self, group: int) -> DamageMetric:
         if (inputs := self.input_covariance(group)) is None:
             return DamageMetric(Whitening([]), None)
         sensitivity = self.sensitivity(group)
-        scale = self.positions * self.lasting if sensitivity else None
+        scale = self.positions * self.unrecovered_share if sensitivity else None
         roots = [sensitivity, Root.of(inputs), *self._kernel_roots(group)]
         return DamageMetric(Whitening(roots), scale)
 
     def sensitivity(self, group: int, outputs: Array | None = None) -> Root | None:
         """Of those `outputs`, or all. None if no gradient came."""
         gradients = self.groups[group].gradients
-        covariance = _with_novelty(gradients.covariance(), self.novelty / 3)
+        covariance = _inflated(gradients.covariance(), self.unseen_variance / 3)
         if outputs is not None and covariance.ndim:
             covariance = covariance[np.ix_(*[outputs] * covariance.ndim)]
         if not 0 < float(np.abs(covariance).sum()) < np.inf:
@@ -114,7 +117,7 @@ class LayerSurvey:
         inputs = self.groups[group].inputs
         if not inputs.count:
             return None
-        channels = _with_novelty(inputs.covariance(), self.novelty)
+        channels = _inflated(inputs.covariance(), self.unseen_variance)
         ridge = ridge_for(diagonal_of(channels), 1e-3 + len(channels) / inputs.distinct)
         return channels + (np.diag(ridge) if channels.ndim == 2 else ridge)
 
@@ -124,8 +127,8 @@ class LayerSurvey:
             yield Root.of(covariance / np.mean(diagonal_of(covariance)), 0.01) if usable else None
 
 
-class Survey:
-    """`layers` is by name. `emphasis` is None where all rows count alike."""
+class CalibrationStats:
+    """Each layer's statistics, by name. `row_weights` is None where all rows count alike."""
 
     def __init__(
         self, reference: Reference, layers: Sequence[Layer], scratch: Path, checkpoint: Checkpoint
@@ -135,52 +138,53 @@ class Survey:
             (positions(each, reference.tensors[each.result].shape) for each in layers), default=1
         )
         data = reference.data[: SAMPLES if not 1 < longest < _SHORT_SAMPLE else _MOST_SAMPLES]
-        emphasis = Emphasis(reference, layers, scratch)
-        sums = _recalled(layers, emphasis, checkpoint)
+        weights = RowWeights(reference, layers, scratch)
+        sums = _recalled(layers, weights, checkpoint)
         if sums is None:
-            sums = _gathered(reference, layers, data, emphasis)
-            _keep(sums, emphasis, checkpoint)
-        novelty = _novelties(reference)
-        lasting = _lasting_shares(reference.network, reference.sample_kind == "real")
+            sums = _gathered(reference, layers, data, weights)
+            _keep(sums, weights, checkpoint)
+        unseen = _unseen_variances(reference)
+        unrecovered = _unrecovered_shares(reference.network, reference.sample_kind == "real")
         means = {name: (rows / len(data)).tolist() for name, rows in sums.rows.items()}
         self.layers = {
-            name: LayerSurvey(sums.groups[name], rows, telling, novelty[name], lasting[name])
-            for name, (rows, telling, _) in means.items()
+            name: LayerStats(sums.groups[name], rows, effective, unseen[name], unrecovered[name])
+            for name, (rows, effective, _) in means.items()
         }
-        shares = [telling / rows for rows, telling, _ in means.values() if rows > 1]
+        shares = [effective / rows for rows, effective, _ in means.values() if rows > 1]
         first_token = max((first for *_, first in means.values()), default=0)
-        self.emphasis = emphasis if first_token or (shares and np.mean(shares) < _EVEN) else None
+        is_uneven = first_token or (shares and np.mean(shares) < _EVEN)
+        self.row_weights = weights if is_uneven else None
         self.class_token = first_token > _OUTSTANDING
 
 
 def _gathered(
-    reference: Reference, layers: Sequence[Layer], data: Dataset, emphasis: Emphasis
+    reference: Reference, layers: Sequence[Layer], data: Dataset, weights: RowWeights
 ) -> Sums:
     shards = deal(data, data.groups(reference.gradient_batch_size()), workers().count)
-    with closing(workers().hold(Surveyor(reference, layers, len(data)))) as held:
-        sums = functools.reduce(Sums.merge, held.call(Surveyor.gather, zip(shards)))
+    with closing(workers().hold(StatsCollector(reference, layers, len(data)))) as held:
+        sums = functools.reduce(Sums.merge, held.call(StatsCollector.gather, zip(shards)))
     while sums.weights:
-        emphasis.store(*sums.weights.pop())
+        weights.store(*sums.weights.pop())
     return sums
 
 
-def _keep(sums: Sums, emphasis: Emphasis, checkpoint: Checkpoint) -> None:
+def _keep(sums: Sums, weights: RowWeights, checkpoint: Checkpoint) -> None:
     if checkpoint.folder:
         facts = {
             "rows": {name: rows.tolist() for name, rows in sums.rows.items()},
             "counts": [(each.count, each.distinct) for each in sums.scatters],
         }
         totals = {str(index): each.total for index, each in enumerate(sums.scatters)}
-        checkpoint.save("survey/weights", emphasis.saved())
+        checkpoint.save("survey/weights", weights.saved())
         checkpoint.save("survey", Saved(facts, totals))
 
 
-def _recalled(layers: Sequence[Layer], emphasis: Emphasis, checkpoint: Checkpoint) -> Sums | None:
-    saved, weights = checkpoint.load("survey"), checkpoint.load("survey/weights")
-    if not (saved and weights and list(saved.facts["rows"]) == [each.name for each in layers]):
+def _recalled(layers: Sequence[Layer], weights: RowWeights, checkpoint: Checkpoint) -> Sums | None:
+    saved, stored = checkpoint.load("survey"), checkpoint.load("survey/weights")
+    if not (saved and stored and list(saved.facts["rows"]) == [each.name for each in layers]):
         return None
     sums = Sums.of(layers)
     for each, counts, total in zip(sums.scatters, saved.facts["counts"], saved.arrays.values()):
         (each.count, each.distinct), each.total = counts, total
-    emphasis.restore(weights)
+    weights.restore(stored)
     return Sums(sums.groups, {name: np.array(rows) for name, rows in saved.facts["rows"].items()})

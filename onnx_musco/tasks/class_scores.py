@@ -1,4 +1,4 @@
-"""Class scores, as logits or as chances, which classifiers and taggers share."""
+"""Class scores, as logits or as probabilities, which classifiers and taggers share."""
 
 import ast
 import re
@@ -13,7 +13,7 @@ from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.nodes import channels_last, spread_of
 
 SCORE_NAMES = re.compile("logit|prob|class|softmax|score|label", re.IGNORECASE)
-_LEAST_CHANCE = 1e-12
+_EPSILON = 1e-12
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class ClassScores:
     tensor: str
     shape: Shape
     axis: int
-    are_chances: bool
+    are_probabilities: bool
     spread: float
 
     @staticmethod
@@ -37,14 +37,11 @@ class ClassScores:
         ):
             name = node.input[0]
         rows = evidence.rows(name, axis)
-        chances = rows.min() >= 0 and rows.max() <= 1
-        chances = bool(chances and (sum_to_one(rows) or evidence.last_operator(name) == "Sigmoid"))
-        if chances:
-            rows = np.log(rows + _LEAST_CHANCE) - (rows.shape[1] == 1) * np.log(
-                1 - rows + _LEAST_CHANCE
-            )
+        normalized = sum_to_one(rows) or evidence.last_operator(name) == "Sigmoid"
+        if probabilities := bool(normalized and rows.min() >= 0 and rows.max() <= 1):
+            rows = np.log(rows + _EPSILON) - (rows.shape[1] == 1) * np.log(1 - rows + _EPSILON)
         spread = spread_of(np.hstack([0 * rows, rows]) if rows.shape[1] == 1 else rows)
-        return ClassScores(name, evidence.shape(name), axis, chances, spread)
+        return ClassScores(name, evidence.shape(name), axis, probabilities, spread)
 
     @property
     def classes(self) -> int:
@@ -54,9 +51,9 @@ class ClassScores:
         """(rows, places, classes)."""
         values = channels_last(g, self.tensor, self.shape, self.axis)
         if self.shape[self.axis] == 1:
-            first = g.Sub(1.0, values) if self.are_chances else g.Mul(values, 0.0)
+            first = g.Sub(1.0, values) if self.are_probabilities else g.Mul(values, 0.0)
             values = g.Concat(first, values, axis=2)
-        return g.Log(g.Add(values, _LEAST_CHANCE)) if self.are_chances else values
+        return g.Log(g.Add(values, _EPSILON)) if self.are_probabilities else values
 
 
 def sum_to_one(rows: Array) -> bool:

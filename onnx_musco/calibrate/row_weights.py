@@ -59,7 +59,7 @@ class _Weigher:
         return batch.members, row_weights(self.layers, gradients, len(batch.members))
 
 
-class Emphasis:
+class RowWeights:
     """Each sample's `row_weights`. They cost a backward pass, so they are kept on disk."""
 
     def __init__(self, reference: Reference, layers: Sequence[Layer], scratch: Path) -> None:
@@ -78,7 +78,7 @@ class Emphasis:
                     file.write(values[row].tobytes())
 
     def measure(self, data: Dataset, groups: Sequence[tuple[int, ...]]) -> None:
-        """Those of the samples that are not known yet."""
+        """Compute and store the weights of the samples that have none yet."""
         missing = np.array([m for group in groups for m in group if m not in self._places], int)
         if parts := replace(data, indices=missing).groups(self._batch_size):
             weighed = self._held.call(_Weigher.weigh, zip(data.read(parts)))
@@ -109,16 +109,16 @@ class Emphasis:
 
 
 def effective_rows(weights: Array) -> Array:
-    """For each sample, how many rows of equal weight would tell as much."""
+    """Kish's effective sample size of each sample's rows. `weights`: (samples, rows)."""
     weights = weights.astype(float)
     return np.asarray(np.square(weights.sum(axis=1)) / (np.square(weights).sum(axis=1) + 1e-30))
 
 
-def pick_rows(emphasis: Array, share: float, generator: np.random.Generator) -> tuple[Array, Array]:
-    """About that share of the rows, drawn by emphasis, and weights that make up for the rest."""
-    chances = np.minimum(emphasis * share, 1) if share < 1 else 1.0 * (emphasis > 0)
-    picks = np.flatnonzero(generator.random(len(chances)) < chances)
-    return picks, emphasis[picks] / chances[picks]
+def pick_rows(weights: Array, share: float, generator: np.random.Generator) -> tuple[Array, Array]:
+    """About that share of the rows, drawn by weight, and weights that make up for the rest."""
+    probabilities = np.minimum(weights * share, 1) if share < 1 else 1.0 * (weights > 0)
+    picks = np.flatnonzero(generator.random(len(probabilities)) < probabilities)
+    return picks, weights[picks] / probabilities[picks]
 
 
 def has_tokens(layer: Layer, result: Sequence[int]) -> bool:
@@ -126,7 +126,7 @@ def has_tokens(layer: Layer, result: Sequence[int]) -> bool:
     return layer.form.window is None and len(result) == 3 and layer.form.output_axis % 3 == 2
 
 
-def tamed(target: Array, added: list[Array]) -> Array:
+def outlier_weights(target: Array, added: list[Array]) -> Array:
     """Weights under which no row of a residual sum is far larger than is usual.
 
     A few tokens there can be a hundred times the others' size, and would be all that a plain fit

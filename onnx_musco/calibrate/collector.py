@@ -1,4 +1,4 @@
-"""Gather the survey's sums from one shard of the samples."""
+"""Collect the sums behind the calibration statistics, from one shard of the samples."""
 
 import copy
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from onnx_musco.algebra.linalg import unfold
 from onnx_musco.algebra.scatter import Scatter
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.calibrate.emphasis import effective_rows, has_tokens, row_weights
+from onnx_musco.calibrate.row_weights import effective_rows, has_tokens, row_weights
 from onnx_musco.calibrate.sensitivity import Sensitivity
 from onnx_musco.data.dataset import Batch
 from onnx_musco.data.shard import Shard
@@ -50,8 +50,8 @@ class GroupSums:
 class Sums:
     """`groups` and `rows` are by layer name; layers that share a weight share their groups.
 
-    `rows` sums three figures over the samples: their rows, how many rows of equal weight would
-    tell as much, and the weight of the first token. `weights` are the batches' `row_weights`.
+    `rows` sums three figures over the samples: their rows, their effective rows, and the weight
+    of the first token. `weights` are the batches' `row_weights`.
     """
 
     groups: dict[str, list[GroupSums]]
@@ -76,7 +76,7 @@ class Sums:
         return Sums(self.groups, rows, self.weights + other.weights)
 
 
-class Surveyor:
+class StatsCollector:
     def __init__(self, reference: Reference, layers: Sequence[Layer], samples: int) -> None:
         """`samples` counts those of all shards."""
         self._layers, self._rows_each = layers, math.ceil(_ROWS / samples)
@@ -146,11 +146,11 @@ def _add_gradient(
 ) -> None:
     """A few positions can carry most of the gradient, so they are drawn by their size."""
     sizes = np.square(gradient).sum(axis=layer.form.output_axis).ravel().astype(float)
-    chances, total = sizes + 1e-300, len(sizes)
+    sizes, total = sizes + 1e-300, len(sizes)
     picks, weights = np.arange(total), np.ones(total)
-    if total > count and np.isfinite(chances.sum()):
-        picks = generator.choice(total, count, p=chances / chances.sum())
-        weights = np.sqrt(np.minimum(chances.mean() / chances[picks], 1e30))
+    if total > count and np.isfinite(sizes.sum()):
+        picks = generator.choice(total, count, p=sizes / sizes.sum())
+        weights = np.sqrt(np.minimum(sizes.mean() / sizes[picks], 1e30))
     rows = output_rows(layer, gradient, picks) * weights[:, None].astype(np.float32)
     for group, part in zip(groups, np.split(rows, len(groups), axis=1)):
         group.gradients.add(part, len(np.unique(picks)))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from onnx_musco import compress
-from onnx_musco.calibrate.emphasis import pick_rows, row_weights
+from onnx_musco.calibrate.row_weights import pick_rows, row_weights
 from onnx_musco.graph.find import find_layers
 from tests import graphs
 from tests.graphs import normal, parse, relative, weight
@@ -83,9 +83,9 @@ def test_each_sample_has_its_own_weights_and_padding_has_none():
 
 @given(st.lists(st.floats(0.1, 50), min_size=20, max_size=60), st.floats(0.2, 1))
 def test_picked_rows_stand_for_all(values, share):
-    emphasis, generator = np.array(values) / np.mean(values), np.random.default_rng(0)
+    wanted, generator = np.array(values) / np.mean(values), np.random.default_rng(0)
     total = np.zeros(len(values))
     for _ in range(400):
-        picks, weights = pick_rows(emphasis, share, generator)
+        picks, weights = pick_rows(wanted, share, generator)
         total[picks] += weights
-    assert relative(total / 400, emphasis) < 0.15
+    assert relative(total / 400, wanted) < 0.15
