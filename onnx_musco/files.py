@@ -3,11 +3,13 @@
 import codecs
 import os
 import shutil
+import sys
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from onnx_musco.errors import InputError
 
@@ -55,6 +57,43 @@ def same_file(first: Path, second: Path) -> bool:
     if first.exists() and second.exists():
         return first.samefile(second)
     return first.resolve() == second.resolve()
+
+
+@contextmanager
+def watching(paths: Iterable[Path]) -> Iterator[dict[Path, str]]:
+    """Notes which of these files the process opens, and by what name, links included.
+
+    The interpreter reports every opening, so this needs no help from the code that reads.
+    """
+    existing = {path: path.stat() for path in paths if path.exists()}
+    opened: dict[Path, str] = {}
+
+    def note(name: str) -> None:
+        status = Path(name).stat()
+        opened.update({p: name for p in existing if os.path.samestat(existing[p], status)})
+
+    # An audit hook cannot be removed, so it is not added without need.
+    watchers = _open_watchers() if existing else []
+    watchers.append(note)
+    try:
+        yield opened
+    finally:
+        watchers.remove(note)
+
+
+@cache
+def _open_watchers() -> list[Callable[[str], None]]:
+    """Each function in this list is called with the name of each file that is opened."""
+    watchers: list[Callable[[str], None]] = []
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and not isinstance(arguments[0], int):
+            for watcher in tuple(watchers):
+                with suppress(OSError, ValueError):
+                    watcher(os.fsdecode(arguments[0]))
+
+    sys.addaudithook(hook)
+    return watchers
 
 
 def require_writable(path: Path) -> None:

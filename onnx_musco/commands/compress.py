@@ -11,11 +11,11 @@ from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.deliver import RunNotes, deliver
 from onnx_musco.commands.invocation import Arguments, command_line
 from onnx_musco.commands.outlook import Outlook
-from onnx_musco.commands.output import require_free
+from onnx_musco.commands.output import protecting_inputs
 from onnx_musco.commands.planner import costs_for, reduction_for
 from onnx_musco.commands.scope import Scope, find_scope, layer_reasons, widths_in
 from onnx_musco.commands.setup import give_warnings, open_checkpoint, set_up
-from onnx_musco.commands.shared import PathLike, Result, paths_among, running
+from onnx_musco.commands.shared import PathLike, Result, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError
 from onnx_musco.events import Progress, warn
@@ -74,16 +74,13 @@ def run_compress(
     given: Arguments, options: Options, fine_tune: FineTune | None = None
 ) -> tuple[Network, Report]:
     started = time.perf_counter()
-    files = options.plan, options.val_labels, options.tokenizer
-    inputs = paths_among([given.model, given.data, given.val_data, *files])
-    require_free(given.output, given.reports, inputs)
     outlook = Outlook(given.progress)
     sharing = options.cores, options.ray, options.workers
     with running(outlook, *sharing) as (scratch, warnings):
-        model = LoadedModel.open(given.model, options)
-        require_free(given.output, given.reports, model.files)
-        request = LayerRequest.of(options, model.network)
-        setup = set_up(model, given, options, scratch, rewrite=options.rank_rule() == "auto")
+        with protecting_inputs(given, options, options.plan):
+            model = LoadedModel.open(given.model, options)
+            request = LayerRequest.of(options, model.network)
+            setup = set_up(model, given, options, scratch, rewrite=options.rank_rule() == "auto")
         reference, meter = setup.reference, Meter(setup.reference, setup.deployment, setup.scorer)
         finish = Finish(reference, request.merged_tokens, _scheme(reference, options))
         scope = find_scope(reference, request, options)

@@ -7,9 +7,9 @@ from typing import Any
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.deliver import RunNotes, deliver
 from onnx_musco.commands.invocation import Arguments, command_line
-from onnx_musco.commands.output import require_free
+from onnx_musco.commands.output import protecting_inputs
 from onnx_musco.commands.setup import give_warnings, open_checkpoint, set_up
-from onnx_musco.commands.shared import PathLike, Result, paths_among, running
+from onnx_musco.commands.shared import PathLike, Result, running
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import InputError, MuscoError
 from onnx_musco.events import Progress
@@ -60,23 +60,19 @@ def run_finetune(
         raise InputError(
             "--epochs 0 and --train-time 0 leave nothing to do; give more, or drop them"
         )
-    inputs = paths_among(
-        [given.model, teacher, given.data, given.val_data, options.val_labels, options.tokenizer]
-    )
-    require_free(given.output, given.reports, inputs)
     sharing = options.cores, options.ray, options.workers
     with running(given.progress, *sharing) as (scratch, warnings):
-        student = LoadedModel.open(given.model, options)
-        original = LoadedModel.open(teacher, options)
-        require_free(given.output, given.reports, [*student.files, *original.files])
-        chains = any(layer.chain for layer in find_layers(student.network))
-        if not (chains or narrowed_layers(student.network)):
-            raise InputError(
-                f"{student.label} has no chains or narrowed layers to train; "
-                "give a result of `compress` without INT8 or merged tokens"
-            )
-        original.require_alike(student)
-        setup = set_up(original, given, options, scratch)
+        with protecting_inputs(given, options, teacher):
+            student = LoadedModel.open(given.model, options)
+            original = LoadedModel.open(teacher, options)
+            chains = any(layer.chain for layer in find_layers(student.network))
+            if not (chains or narrowed_layers(student.network)):
+                raise InputError(
+                    f"{student.label} has no chains or narrowed layers to train; "
+                    "give a result of `compress` without INT8 or merged tokens"
+                )
+            original.require_alike(student)
+            setup = set_up(original, given, options, scratch)
         checkpoint = open_checkpoint([original.network, student.network], setup, given, options)
         give_warnings(original, setup)
         reference, meter = setup.reference, Meter(setup.reference, setup.deployment, setup.scorer)

@@ -1,7 +1,7 @@
 """Write a model, check it, and only then put it in its place."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,26 +9,58 @@ import numpy as np
 import onnx
 
 from onnx_musco.arrays import Feed, as_array
+from onnx_musco.commands.invocation import Arguments
+from onnx_musco.commands.shared import paths_among
 from onnx_musco.errors import InputError, MuscoError, first_line
-from onnx_musco.files import require_writable, same_file, scratch_folder
+from onnx_musco.files import require_writable, same_file, scratch_folder, watching
 from onnx_musco.graph.network import Network, external_data_path
 from onnx_musco.inputs.model import LoadedModel
+from onnx_musco.inputs.options import TrainingOptions
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 
 _INVALID = (onnx.checker.ValidationError, onnx.shape_inference.InferenceError)
 
 
-def require_free(model: Path | None, others: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """The files to be written must be writable, and none of them an input or another of them."""
-    taken = list(inputs)
-    for path in (*((model, external_data_path(model)) if model else ()), *others):
+@contextmanager
+def protecting_inputs(given: Arguments, options: TrainingOptions, *named: object) -> Iterator[None]:
+    """Refuses a run that would write over one of its inputs. Open all inputs within this block.
+
+    An input is any file that the block opens, and any path among the arguments, or `named`.
+    """
+    models = (given.output, external_data_path(given.output)) if given.output else ()
+    outputs = [*models, *given.reports]
+    manifests, pieces = _checkpoint_files(options.workdir)
+    arguments = given.model, given.data, given.val_data, options.val_labels, options.tokenizer
+    taken = [*paths_among([*arguments, *named]), *manifests, *pieces]
+    for path in outputs:
         require_writable(path)
         if clash := next((other for other in taken if same_file(path, other)), None):
-            raise InputError(
-                f"writing {path} would overwrite {clash}, which this run needs; choose another path"
-            )
+            raise _overwriting(path, clash)
         taken.append(path)
+    with watching([*outputs, *pieces]) as opened:
+        try:
+            yield
+        finally:
+            # Also after a failure, which may come from taking an earlier output for an input.
+            if opened:
+                raise _overwriting(*opened.popitem())
+
+
+def _checkpoint_files(workdir: Path | str | None) -> tuple[list[Path], list[Path]]:
+    """The manifests, which are never replaced, and the files that a run may replace or remove."""
+    if workdir is None:
+        return [], []
+    folders = [Path(workdir), *Path(workdir).glob("goal-*")]
+    patterns = ("piece-*.npz", ".*.partial")
+    pieces = [file for folder in folders for each in patterns for file in folder.glob(each)]
+    return [folder / "checkpoint.json" for folder in folders], pieces
+
+
+def _overwriting(output: Path, needed: Path | str) -> InputError:
+    return InputError(
+        f"writing {output} would overwrite {needed}, which this run needs; choose another path"
+    )
 
 
 @contextmanager
