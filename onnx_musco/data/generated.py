@@ -12,7 +12,7 @@ from onnx_musco.data.conventions import stated_convention
 from onnx_musco.data.dataset import Dataset, Samples
 from onnx_musco.data.images import ImageRows
 from onnx_musco.data.model_notes import ModelNotes
-from onnx_musco.data.pixels import Preprocessing, Recipe, channel_axis
+from onnx_musco.data.pixels import ImageTransform, Preprocessing, channel_axis
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.errors import InputError
 
@@ -27,14 +27,14 @@ def generated_dataset(
 ) -> Dataset:
     if channel_axis(specs) is None:
         return replace(Dataset.of(Noise(specs, seed, notes.batch), "random noise"), kind="noise")
-    recipe = Recipe(specs, preprocessing, stated_convention(notes))
-    source = _Leaves(recipe, seed).batched()
-    return replace(Dataset.of(source, f"generated images ({recipe})"), kind="generated")
+    transform = ImageTransform(specs, preprocessing, stated_convention(notes))
+    source = _Leaves(transform, seed).batched()
+    return replace(Dataset.of(source, f"generated images ({transform})"), kind="generated")
 
 
 class _Leaves(ImageRows):
-    def __init__(self, recipe: Recipe, seed: int) -> None:
-        super().__init__(recipe)
+    def __init__(self, transform: ImageTransform, seed: int) -> None:
+        super().__init__(transform)
         self._seed = seed
 
     def __len__(self) -> int:

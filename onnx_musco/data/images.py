@@ -17,7 +17,7 @@ from onnx_musco.arrays import Feed
 from onnx_musco.data.dataset import Dataset, Grouped, Samples
 from onnx_musco.data.labels.classes import folder_labels
 from onnx_musco.data.labels.matching import sibling_names
-from onnx_musco.data.pixels import Convention, Placement, Recipe
+from onnx_musco.data.pixels import Convention, ImageTransform, Placement
 from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
 
@@ -71,37 +71,39 @@ def read_header(path: Path) -> Header:
 class ImageRows(Samples):
     augments = True
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe = recipe
+    def __init__(self, transform: ImageTransform) -> None:
+        self.transform = transform
 
     @abstractmethod
     def load(self, index: int) -> Image.Image: ...
 
     def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
-        return self.recipe.feed(self.load(index), generator)
+        return self.transform.feed(self.load(index), generator)
 
     def picture(self, index: int) -> Image.Image:
-        return self.recipe.resized(self.load(index), None).convert("RGB")
+        return self.transform.resized(self.load(index), None).convert("RGB")
 
     def smallest_size(self) -> Sequence[int]:
         return self.load(0).size
 
     def batched(self) -> Samples:
-        return Grouped(self, self.recipe.batch) if self.recipe.batch > 1 else self
+        return Grouped(self, self.transform.batch) if self.transform.batch > 1 else self
 
 
 class ImageFiles(ImageRows):
     """`keypoints` says that the images' labels are known to hold poses."""
 
-    def __init__(self, folder: Path, files: list[Path], recipe: Recipe, keypoints: bool) -> None:
-        super().__init__(recipe)
+    def __init__(
+        self, folder: Path, files: list[Path], transform: ImageTransform, keypoints: bool
+    ) -> None:
+        super().__init__(transform)
         self.folder, self.files, self.keypoints = folder, files, keypoints
 
     def __len__(self) -> int:
         return len(self.files)
 
     def load(self, index: int) -> Image.Image:
-        return decode(self.files[index], self.recipe.detail)
+        return decode(self.files[index], self.transform.detail)
 
     def name(self, index: int) -> str:
         return self.files[index].relative_to(self.folder).as_posix()
@@ -110,23 +112,23 @@ class ImageFiles(ImageRows):
         return [min(sides) for sides in zip(*(read_header(file).upright for file in self.files))]
 
     def placement(self, index: int) -> Placement:
-        return self.recipe.placement(read_header(self.files[index]).upright)
+        return self.transform.placement(read_header(self.files[index]).upright)
 
     def packed(self, members: Sequence[int]) -> Samples:
         contents = {member: self.files[member].read_bytes() for member in members}
-        return _EncodedImages(self.recipe, contents, len(self))
+        return _EncodedImages(self.transform, contents, len(self))
 
 
 class _EncodedImages(ImageRows):
-    def __init__(self, recipe: Recipe, contents: dict[int, bytes], length: int) -> None:
-        super().__init__(recipe)
+    def __init__(self, transform: ImageTransform, contents: dict[int, bytes], length: int) -> None:
+        super().__init__(transform)
         self._contents, self._length = contents, length
 
     def __len__(self) -> int:
         return self._length
 
     def load(self, index: int) -> Image.Image:
-        return decode(BytesIO(self._contents[index]), self.recipe.detail)
+        return decode(BytesIO(self._contents[index]), self.transform.detail)
 
 
 def without_label_images(folder: Path, files: list[Path]) -> list[Path]:
@@ -146,7 +148,7 @@ def _label_folders(name: str) -> set[str]:
 
 
 def image_dataset(
-    folder: Path, files: list[Path], recipe: Recipe, keypoints: bool = False
+    folder: Path, files: list[Path], transform: ImageTransform, keypoints: bool = False
 ) -> Dataset:
     labels, classes = folder_labels(folder, files)
     with warnings.catch_warnings():
@@ -164,8 +166,8 @@ def image_dataset(
     if broken:
         warn(f"skipped {len(broken)} of {len(files)} images in {folder} as unreadable: {named}")
     kept = [file for file, good in zip(files, readable) if good]
-    source = ImageFiles(folder, kept, recipe, keypoints).batched()
-    description = f"{len(kept)} images in {folder} ({recipe})"
+    source = ImageFiles(folder, kept, transform, keypoints).batched()
+    description = f"{len(kept)} images in {folder} ({transform})"
     dataset = Dataset.of(source, description, None if labels is None else labels[readable])
     return replace(dataset, class_folders=classes)
 
@@ -176,8 +178,8 @@ def with_usual(dataset: Dataset, usual: Convention) -> Dataset:
     if not isinstance(images, ImageRows):
         return dataset
     changed = copy.copy(images)
-    changed.recipe = images.recipe.with_usual(usual, images.smallest_size())
-    description = dataset.description.replace(str(images.recipe), str(changed.recipe))
+    changed.transform = images.transform.with_usual(usual, images.smallest_size())
+    description = dataset.description.replace(str(images.transform), str(changed.transform))
     return replace(dataset, source=changed.batched(), description=description)
 
 

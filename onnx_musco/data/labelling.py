@@ -166,8 +166,8 @@ def _image_targets(dataset: Dataset, images: ImageFiles, path: Path | None) -> D
     def load(row: int, shape: Shape) -> Array | None:
         if row not in files:
             return None
-        target = decode(files[row], max(shape) if images.recipe.detail else None)
-        return images.recipe.target(target, images.placement(row), shape)
+        target = decode(files[row], max(shape) if images.transform.detail else None)
+        return images.transform.target(target, images.placement(row), shape)
 
     truth = ImageTruth(dataset.source.row_numbers(), load)
     return _with_truth(dataset, truth, f"targets from {origin}")

@@ -107,8 +107,11 @@ def _is_pixel_mask(spec: InputSpec) -> bool:
     return spec.name == "pixel_mask" and spec.takes((None, None, None))
 
 
-class Recipe:
-    """Each option overrules its part of what the model's makers `stated`, or else the `usual`."""
+class ImageTransform:
+    """Resizes and normalizes an image for one model's input.
+
+    Each option overrules its part of what the model's makers `stated`, or else the `usual`.
+    """
 
     def __init__(
         self,
@@ -153,14 +156,14 @@ class Recipe:
             f"{self._scaling()}; from {self._sources()}"
         )
 
-    def with_usual(self, usual: Convention, smallest: Sequence[int]) -> "Recipe":
+    def with_usual(self, usual: Convention, smallest: Sequence[int]) -> "ImageTransform":
         """A window of free size is no larger than the `smallest` width and height."""
         if (self._options.resize or usual.resize) == "window":
             width, height = (
                 min(side // _SIZE_STEP * _SIZE_STEP or side, DEFAULT_SIZE) for side in smallest
             )
             usual = replace(usual, size=(width, height))
-        return Recipe([self.spec, *self._masks], self._options, self._stated, usual)
+        return ImageTransform([self.spec, *self._masks], self._options, self._stated, usual)
 
     @property
     def detail(self) -> int | None:

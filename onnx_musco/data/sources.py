@@ -14,7 +14,7 @@ from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.images import SUFFIXES, image_dataset, without_label_images
 from onnx_musco.data.labels.matching import common_folder
 from onnx_musco.data.model_notes import ModelNotes
-from onnx_musco.data.pixels import Preprocessing, Recipe
+from onnx_musco.data.pixels import ImageTransform, Preprocessing
 from onnx_musco.data.reading import absolute, visible_files
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.data.stored import open_arrays, spill
@@ -108,8 +108,8 @@ def _open_path(
         return table_dataset(tests, specs, notes.batch, origin, whole=True)
     folder, images, keypoints = _image_files(path, split)
     if images:
-        recipe = Recipe(specs, preprocessing, stated_convention(notes))
-        return image_dataset(folder, images, recipe, keypoints)
+        transform = ImageTransform(specs, preprocessing, stated_convention(notes))
+        return image_dataset(folder, images, transform, keypoints)
     if arrays := [file for file in files if file.suffix.lower() in (".npy", ".npz")]:
         tables = ((str(file), open_arrays(file, scratch)) for file in arrays)
         return table_dataset(tables, specs, notes.batch, origin, whole=True)
