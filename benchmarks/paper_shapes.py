@@ -14,7 +14,7 @@ import numpy as np
 import onnxruntime
 from harness import chosen, heading, parser_with, row
 
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import count_macs, count_parameters, layer_parameters
 from onnx_musco.graph.network import Network, typed
 from onnx_musco.planning.candidates import candidates, method_for

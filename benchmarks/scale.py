@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from harness import chosen, compress, heading, parser_with, row
 
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network, typed
 
 GENERATOR = np.random.default_rng(0)

@@ -7,9 +7,10 @@ from collections.abc import Collection, Mapping, Sequence
 from onnx import NodeProto
 
 from onnx_musco.autodiff.blocked import BlockedBuilder
-from onnx_musco.autodiff.builder import Builder, ForwardNode
 from onnx_musco.autodiff.flow import has_rule
+from onnx_musco.autodiff.rule import ForwardNode
 from onnx_musco.autodiff.rules import RULES
+from onnx_musco.graph.builder import Builder
 
 
 def backward(

@@ -15,8 +15,9 @@ from onnx import NodeProto
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.autodiff.blocked_layout import DOMAIN, Geometry, blocks_in_order, importing
 from onnx_musco.autodiff.blocked_weights import weight_gradient
-from onnx_musco.autodiff.builder import Builder, ForwardNode, Gradients, Operand
+from onnx_musco.autodiff.rule import ForwardNode, Gradients
 from onnx_musco.autodiff.rules.convolution import conv
+from onnx_musco.graph.builder import Builder, Operand
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, is_standard
 from onnx_musco.graph.window import Window
@@ -29,10 +30,9 @@ class BlockedBuilder(Builder):
     def __init__(
         self, network: Network, tensors: Tensors, active: Collection[str], block: int
     ) -> None:
-        super().__init__(network, tensors)
+        super().__init__(network, tensors, keep_nodes=False)
         self._block = block
         self._twins: dict[str, tuple[str, Shape]] = {}
-        self.nodes = []
         for node in network.nodes:
             blocked = (
                 self._forward(node) if is_standard(node) and node.output[0] in active else None
@@ -53,7 +53,7 @@ class BlockedBuilder(Builder):
             return self._plain(*found)
         return super().node(op_type, *names, **given)
 
-    def finish(self, outputs: Iterable[str]) -> Network:
+    def finish(self, outputs: Iterable[str] | None = None) -> Network:
         return importing(super().finish(outputs))
 
     def conv_rule(self, _: Builder, s: ForwardNode) -> Gradients:

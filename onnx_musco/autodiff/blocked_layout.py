@@ -7,7 +7,7 @@ import numpy as np
 from onnx import helper
 
 from onnx_musco.arrays import Array, Shape
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import RuntimeFailure, Session
@@ -18,7 +18,7 @@ DOMAIN = "com.microsoft.nchwc"
 @functools.cache
 def block_size() -> int | None:
     """Found by reordering four channels, which pads them to a block. None where there is none."""
-    graph = Builder(Network.empty(18), {})
+    graph = Builder(Network.empty(18))
     blocked = graph.ReorderInput(graph.input("x", np.float32, [1, 4, 1, 1]), domain=DOMAIN)
     try:
         session = Session(importing(graph.finish([blocked])), Device(), optimize=False)

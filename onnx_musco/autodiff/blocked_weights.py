@@ -6,7 +6,7 @@ import numpy as np
 
 from onnx_musco.arrays import Array
 from onnx_musco.autodiff.blocked_layout import DOMAIN, Geometry, blocks_in_order
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 
 
 def weight_gradient(g: Builder, x: str, dy: str, geometry: Geometry, block: int) -> str:

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 from onnx_musco.arrays import Feed
 from onnx_musco.autodiff.blocked import BlockedBuilder
 from onnx_musco.autodiff.blocked_layout import block_size
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, typed
 from onnx_musco.runtime.providers import CPU, Device

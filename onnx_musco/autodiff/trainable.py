@@ -14,7 +14,7 @@ from onnx import NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.errors import MuscoError, first_line
 from onnx_musco.graph.load import split
-from onnx_musco.graph.network import Network, attributes, edited, subgraphs
+from onnx_musco.graph.network import Network, attributes, edited, set_attributes, subgraphs
 
 RULES_OPSET = 18
 _OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.DOUBLE)
@@ -108,9 +108,9 @@ def _old_resize(node: NodeProto, weights: Mapping[str, Array]) -> NodeProto:
         return node
     # The old rule rounds up on an axis that shrinks. ONNX Runtime keeps it under the empty name.
     grows = np.min(weights.get(node.input[2], 0)) >= 1
-    given = {
-        "coordinate_transformation_mode": "asymmetric",
-        "nearest_mode": "floor" if grows else "",
-    }
     mode = attributes(node).get("mode", "nearest").replace("bilinear", "linear")
-    return helper.make_node("Resize", node.input, node.output, node.name, mode=mode, **given)
+    node, rounding = edited(node), "floor" if grows else ""
+    set_attributes(
+        node, mode=mode, coordinate_transformation_mode="asymmetric", nearest_mode=rounding
+    )
+    return node

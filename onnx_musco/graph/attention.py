@@ -5,13 +5,12 @@ refuses the graph.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 
-import numpy as np
-from onnx import GraphProto, NodeProto, helper
+from onnx import GraphProto, NodeProto
 
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import Tensors
-from onnx_musco.graph.network import Network, attributes, edited, is_standard
+from onnx_musco.graph.network import Network, attributes, is_standard
 
 
 def _packed_values(node: NodeProto) -> str:
@@ -48,12 +47,11 @@ def _with_widths(network: Network, widths: Mapping[str, int]) -> Network:
     """Pass those packed values through a Reshape that changes nothing, but states the width."""
     if not widths:
         return network
-    names, weights, nodes = network.names(), dict(network.weights), []
+    g = Builder(network, keep_nodes=False)
     for node in network.nodes:
+        inputs = list(node.input)
         if (values := _packed_values(node)) in widths:
-            shape, sized = names.fresh(f"{values}/shape"), names.fresh(f"{values}/sized")
-            weights[shape] = np.array([0, 0, widths[values]], np.int64)
-            nodes.append(helper.make_node("Reshape", [values, shape], [sized], sized))
-            node = edited(node, [*node.input[:2], sized, *node.input[3:]])
-        nodes.append(node)
-    return replace(network, nodes=tuple(nodes), weights=weights)
+            shape = g.constant([0, 0, widths[values]], f"{values}/shape")
+            inputs[2] = g.Reshape(values, shape, label=f"{values}/sized")
+        g.copy(node, inputs)
+    return g.built()

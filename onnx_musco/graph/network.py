@@ -31,6 +31,14 @@ def attributes(node: NodeProto) -> dict[str, Any]:
     }
 
 
+def set_attributes(node: NodeProto, **values: Any) -> None:
+    """Change a node in place. None removes an attribute."""
+    others = [item for item in node.attribute if item.name not in values]
+    del node.attribute[:]
+    node.attribute.extend(others)
+    node.attribute.extend(helper.make_attribute(k, v) for k, v in values.items() if v is not None)
+
+
 def edited(node: NodeProto, inputs: list[str] | None = None) -> NodeProto:
     copy = NodeProto()
     copy.CopyFrom(node)
@@ -80,6 +88,9 @@ class Names:
     def __init__(self, taken: Iterable[str]) -> None:
         self._taken = set(taken)
         self._suffixes: dict[str, int] = defaultdict(int)
+
+    def reserve(self, names: Iterable[str]) -> None:
+        self._taken.update(names)
 
     def fresh(self, wanted: str) -> str:
         name = wanted

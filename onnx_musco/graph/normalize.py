@@ -8,6 +8,7 @@ from onnx import helper, numpy_helper
 from onnx_ir.passes.common import InlinePass, TopologicalSortPass
 
 from onnx_musco.errors import InputError
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.load import split
 from onnx_musco.graph.network import Names, Network, attributes, edited, is_standard, reads
 
@@ -92,30 +93,20 @@ def _lift_constants(network: Network) -> Network:
 
 def split_gemm_addends(network: Network) -> Network:
     """Move a Gemm's addend into an Add of its own, unless it is one value an output channel."""
-    names, weights, nodes = network.names(), dict(network.weights), []
-    constants = network.constants
+    g, constants = Builder(network, keep_nodes=False), network.constants
     for node in network.nodes:
         left, right, addend = [*node.input, "", "", ""][:3]
         weight = constants.get(right, constants.get(left))
-        if node.op_type != "Gemm" or not is_standard(node) or not addend or weight is None:
-            nodes.append(node)
-            continue
+        is_gemm = node.op_type == "Gemm" and is_standard(node)
         row_axis = -2 if right in constants else -1
-        if addend in constants and (1, 1, *constants[addend].shape)[row_axis] == 1:
-            nodes.append(node)
+        is_bias = addend in constants and (1, 1, *constants[addend].shape)[row_axis] == 1
+        if not is_gemm or not addend or weight is None or is_bias:
+            g.nodes.append(node)
             continue
-        zero, beta, product, scaled = (
-            names.fresh(f"{node.name}/{part}") for part in ("zero", "beta", "product", "addend")
-        )
-        weights[zero] = np.zeros(1, weight.dtype)
-        weights[beta] = np.array(attributes(node).get("beta", 1), weight.dtype)
-        gemm = edited(node, [left, right, zero])
-        gemm.output[0] = product
-        nodes += [
-            gemm,
-            helper.make_node("Mul", [addend, beta], [scaled], scaled),
-            helper.make_node(
-                "Add", [product, scaled], node.output, names.fresh(f"{node.name}/add")
-            ),
-        ]
-    return replace(network, nodes=tuple(nodes), weights=weights)
+        zero = g.constant(np.zeros(1, weight.dtype), f"{node.name}/zero")
+        beta = np.array(attributes(node).get("beta", 1), weight.dtype)
+        product = g.names.fresh(f"{node.name}/product")
+        g.copy(node, [left, right, zero]).output[0] = product
+        scaled = g.Mul(addend, g.constant(beta, f"{node.name}/beta"), label=f"{node.name}/addend")
+        g.Add(product, scaled, label=f"{node.name}/add", output=node.output[0])
+    return g.built()

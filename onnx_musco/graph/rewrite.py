@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from onnx import NodeProto, helper
+from onnx import NodeProto
 
 from onnx_musco.algebra.chain import Chain
 from onnx_musco.algebra.method import StageLayout
 from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.arrays import Array
 from onnx_musco.errors import MuscoError
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Form, Layer, swap_channels
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import ChainRecord, narrowed_layers, read_records, with_records
@@ -45,40 +47,40 @@ class ChainWriter:
     """Makes chains' nodes, and adds their weights to those of `rest`."""
 
     def __init__(self, rest: Network, layers: Iterable[Layer]) -> None:
-        self._names = rest.names(name for layer in layers for name in (layer.result, layer.name))
-        self._gemm_needs_addend = rest.opset < 11
+        self._g = Builder(rest, keep_nodes=False)
+        self._g.names.reserve(name for layer in layers for name in (layer.result, layer.name))
         self._shared: dict[tuple[int, str, bool], str] = {}
-        self.weights = dict(rest.weights)
+        self.weights = self._g.weights
 
     def nodes(self, layer: Layer, chain: Chain) -> list[NodeProto]:
-        form, tensor, nodes = layer.form, layer.source, []
+        g, form, tensor = self._g, layer.form, layer.source
+        g.nodes = []
         layout = METHODS[chain.choice.method].layout(layer.group_shape, chain.choice.ranks)
         for index, (stage, part) in enumerate(zip(chain.stages, layout)):
             label = f"{layer.name}/{chain.choice.method}.{index}"
-            node = self._node(layer, stage, part, tensor, label)
+            op_type, weight, given = self._stage(layer, stage, part, label)
             if index == 0 and form.transposed_input:
-                flag = "transB" if form.weight_on_left else "transA"
-                node.attribute.append(helper.make_attribute(flag, 1))
-            node.name = layer.name if chain.choice == DENSE else self._names.fresh(label)
-            node.output.append(tensor := self._names.fresh(f"{label}/output"))
-            nodes.append(node)
+                given["transB" if form.weight_on_left else "transA"] = 1
+            inputs = (weight, tensor) if form.weight_on_left else (tensor, weight)
+            name = layer.name if chain.choice == DENSE else g.names.fresh(label)
+            tensor = g.node(op_type, *inputs, name=name, label=f"{label}/output", **given)
         if chain.bias is not None:
             shape = (-1, 1) if form.weight_on_left else (-1,)
             bias = self._store(f"{layer.name}/bias", chain.bias.reshape(shape), form)
             if form.op_type == "MatMul":
-                name = self._names.fresh(f"{layer.name}/add")
-                nodes.append(helper.make_node("Add", [tensor, bias], [name], name))
+                g.Add(tensor, bias, label=f"{layer.name}/add")
             else:
-                nodes[-1].input.append(bias)
-        if form.op_type == "Gemm" and self._gemm_needs_addend:
-            for node in (node for node in nodes if len(node.input) == 2):
+                g.nodes[-1].input.append(bias)
+        if form.op_type == "Gemm" and g.network.opset < 11:
+            for node in (node for node in g.nodes if len(node.input) == 2):
                 node.input.append(self._store(f"{node.name}/zero", np.zeros(1), form))
-        nodes[-1].output[0] = layer.result
-        return nodes
+        g.nodes[-1].output[0] = layer.result
+        return g.nodes
 
-    def _node(
-        self, layer: Layer, stage: Array, part: StageLayout, tensor: str, label: str
-    ) -> NodeProto:
+    def _stage(
+        self, layer: Layer, stage: Array, part: StageLayout, label: str
+    ) -> tuple[str, str, dict[str, Any]]:
+        """One stage's operator, stored weight and attributes."""
         form = layer.form
         op_type, stored, given = form.op_type, stage, {}
         if form.window:
@@ -94,13 +96,10 @@ class ChainWriter:
         if key not in self._shared:
             name = layer.weight_name if stage.shape == layer.shape else f"{label}.weight"
             self._shared[key] = self._store(name, stored, form)
-        inputs = [tensor, self._shared[key]]
-        return helper.make_node(op_type, inputs[:: -1 if form.weight_on_left else 1], [], **given)
+        return op_type, self._shared[key], given
 
     def _store(self, wanted: str, array: Array, form: Form) -> str:
         if not np.abs(array).max() <= np.finfo(form.dtype).max:
             raise MuscoError(f"{wanted} does not fit in {form.dtype}; exclude that layer")
-        name = self._names.fresh(wanted)
         flushed = np.where(np.abs(array) < _NEGLIGIBLE, 0, array)
-        self.weights[name] = np.ascontiguousarray(flushed, form.dtype)
-        return name
+        return self._g.constant(np.ascontiguousarray(flushed, form.dtype), wanted)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
+from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, class_names, sum_to_one, winners
 from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.intervals import complement, paired_drop, percentage

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from onnx_musco.arrays import Array, as_array
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.runtime.timing import Interval
 from onnx_musco.tasks.evidence import Evidence
 from onnx_musco.tasks.heads import PLAIN, Reading, find_heads, read_heads

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.data.truth import PairScores
+from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.evidence import Evidence, as_float
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, channels_last, mask_weights, spread_of

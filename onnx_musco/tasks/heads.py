@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from onnx_musco.arrays import Array, Shape
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.evidence import Evidence, as_float
 from onnx_musco.tasks.nodes import Term, channels_last, mask_weights, root
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
@@ -57,7 +57,7 @@ class NodeRunner:
     """Runs a view's nodes by themselves, on values that a model has given."""
 
     def __init__(self, inputs: Sequence[str], build: Callable[[Builder], Sequence[str]]) -> None:
-        g = Builder(Network.empty(18), {})
+        g = Builder(Network.empty(18))
         self._inputs = [g.input(name, np.float32) for name in dict.fromkeys(inputs)]
         copies = [g.Identity(name) for name in build(g)]
         self._session = Session(g.finish(copies), Device(threads=1))

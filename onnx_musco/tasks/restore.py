@@ -8,10 +8,10 @@ import numpy as np
 import scipy.ndimage
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.data.pixels import PRESETS, Convention
 from onnx_musco.data.truth import ImageTruth
+from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.evidence import Evidence, as_float, image_input
 from onnx_musco.tasks.intervals import from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term

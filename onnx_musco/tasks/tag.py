@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import MaskTruth
 from onnx_musco.errors import InputError
+from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, sum_to_one, winners
 from onnx_musco.tasks.evidence import Evidence, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings

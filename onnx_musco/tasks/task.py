@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from PIL import Image
 
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.data.pixels import Convention
+from onnx_musco.graph.builder import Builder
 from onnx_musco.runtime.timing import Interval
 from onnx_musco.tasks.evidence import Evidence
 from onnx_musco.tasks.nodes import Term

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.autodiff.trainable import NotDifferentiable, trainable
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network
 from onnx_musco.tasks.closeness import ChannelGroups
 from onnx_musco.tasks.evidence import Evidence

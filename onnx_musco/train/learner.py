@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import Batch
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session, to_device

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_musco.arrays import Array, Feed
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.autodiff.flow import Flow
 from onnx_musco.data.dataset import Batch
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, reads
 from onnx_musco.tasks.nodes import Term

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from onnx_musco.arrays import Array, Shape
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session, to_device, to_host

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Feed
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.errors import InputError, MuscoError
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import typed
 from onnx_musco.runtime.noise import with_fixed_noise
 from onnx_musco.runtime.session import to_device

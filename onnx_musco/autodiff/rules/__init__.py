@@ -1,6 +1,6 @@
 """The gradient of each operator, for opset 18 and later, written as ONNX nodes."""
 
-from onnx_musco.autodiff.builder import Rule
+from onnx_musco.autodiff.rule import Rule
 from onnx_musco.autodiff.rules import (
     activations,
     arithmetic,

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-from onnx_musco.autodiff.builder import Builder, ForwardNode, Gradients, Rule
+from onnx_musco.autodiff.rule import ForwardNode, Gradients, Rule
+from onnx_musco.graph.builder import Builder
 
 Slope = Callable[[Builder, ForwardNode], str]
 

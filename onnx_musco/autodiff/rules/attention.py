@@ -2,7 +2,8 @@
 
 from onnx import NodeProto
 
-from onnx_musco.autodiff.builder import END, Builder, ForwardNode, Gradients, Rule
+from onnx_musco.autodiff.rule import ForwardNode, Gradients, Rule
+from onnx_musco.graph.builder import END, Builder
 from onnx_musco.graph.network import attributes
 
 _PROBABILITIES = 3

@@ -8,7 +8,8 @@ import itertools
 
 import numpy as np
 
-from onnx_musco.autodiff.builder import END, Builder, ForwardNode, Gradients, Rule
+from onnx_musco.autodiff.rule import ForwardNode, Gradients, Rule
+from onnx_musco.graph.builder import END, Builder
 from onnx_musco.graph.window import Window
 
 

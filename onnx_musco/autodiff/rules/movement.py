@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from onnx_musco.autodiff.builder import END, Builder, ForwardNode, Gradients, Rule
+from onnx_musco.autodiff.rule import ForwardNode, Gradients, Rule
+from onnx_musco.graph.builder import END, Builder
 
 
 def scatter_sum(g: Builder, values: str, places: str, count: str) -> str:

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from onnx_musco.autodiff.builder import Builder, ForwardNode, Gradients, Rule
+from onnx_musco.autodiff.rule import ForwardNode, Gradients, Rule
+from onnx_musco.graph.builder import Builder
 
 
 def softmax(g: Builder, s: ForwardNode) -> Gradients:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable
 
-from onnx_musco.autodiff.builder import Builder, ForwardNode, Gradients, Rule
+from onnx_musco.autodiff.rule import ForwardNode, Gradients, Rule
 from onnx_musco.autodiff.rules.arithmetic import mean_gradient
 from onnx_musco.autodiff.rules.movement import scatter_sum
+from onnx_musco.graph.builder import Builder
 
 
 def _separable(

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
+from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import class_names, sum_to_one
 from onnx_musco.tasks.detect.boxes import BoxFormat
 from onnx_musco.tasks.evidence import Evidence, image_size

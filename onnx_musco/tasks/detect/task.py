@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.autodiff.builder import Builder
 from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import Boxes, BoxTruth
 from onnx_musco.events import warn
+from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import class_names
 from onnx_musco.tasks.detect.boxes import Detections, best_candidates, overlaps
 from onnx_musco.tasks.detect.candidates import Candidates, find_candidates

@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from onnx import NodeProto, helper
+from onnx import NodeProto
 
 from onnx_musco.arrays import Array, Shape
+from onnx_musco.graph.builder import Builder, Operand
 from onnx_musco.graph.costs import Tensors
-from onnx_musco.graph.network import Network, edited
+from onnx_musco.graph.network import Network, edited, set_attributes
+from onnx_musco.graph.opsets import input_position
 
 
 class Editor:
@@ -19,19 +20,18 @@ class Editor:
     def __init__(
         self, network: Network, tensors: Tensors, kept: Mapping[str, tuple[int, Array]]
     ) -> None:
-        self.tensors, self.kept, self.opset = tensors, kept, network.opset
-        self._network, self._names = network, network.names()
-        self._weights = dict(network.weights)
+        self.tensors, self.kept = tensors, kept
+        self._network, self._g = network, Builder(network, keep_nodes=False)
         self._changed: dict[int, NodeProto] = {}
         self._added: dict[int, list[NodeProto]] = defaultdict(list)
 
     def finished(self) -> Network:
-        nodes = tuple(
+        self._g.nodes = [
             each
             for index, node in enumerate(self._network.nodes)
             for each in (*self._added.get(index, ()), self._changed.get(index, node))
-        )
-        return replace(self._network, nodes=nodes, weights=self._weights).pruned()
+        ]
+        return self._g.finish()
 
     def shape(self, tensor: str) -> Shape:
         """The probed shape, once narrowed."""
@@ -54,24 +54,25 @@ class Editor:
     def constant(self, output: str, position: int) -> Array | None:
         name = self.node(output).input[position]
         overridable = name in self._network.weights and name not in self._network.constants
-        return None if overridable else self._weights.get(name)
+        return None if overridable else self._g.weights.get(name)
 
-    def set_attribute(self, output: str, name: str, value: Any) -> None:
-        """None removes it."""
+    def set_argument(self, output: str, name: str, values: Sequence[int]) -> None:
+        """Set a list that is an attribute in old opsets and an input in new ones."""
         node = self.node(output)
-        others = [item for item in node.attribute if item.name != name]
-        del node.attribute[:]
-        node.attribute.extend(others)
-        if value is not None:
-            node.attribute.append(helper.make_attribute(name, value))
+        position = input_position(node.op_type, self._network.opset, name)
+        if position is None:
+            set_attributes(node, **{name: values})
+            return
+        node.input.extend([""] * (position + 1 - len(node.input)))
+        old = self.tensors.get(node.input[position])
+        self.set_input(output, position, np.array(values, old.dtype if old else np.int64))
 
     def set_input(self, output: str, position: int, value: Array) -> None:
         node = self.node(output)
-        node.input.extend([""] * (position + 1 - len(node.input)))
         name = node.input[position]
         if not (name and self.constant(output, position) is not None and self._is_private(name)):
-            name = self._names.fresh(f"{name or node.name}/narrowed")
-        node.input[position], self._weights[name] = name, value
+            name = self._g.names.fresh(f"{name or node.name}/narrowed")
+        node.input[position], self._g.weights[name] = name, value
 
     def take(self, output: str, position: int, axis: int, indices: Array) -> None:
         """Keep those indices of an input: now if it is a constant, or else in each run."""
@@ -82,12 +83,11 @@ class Editor:
             self.set_input(output, position, constant.take(indices, axis))
 
     def insert(
-        self, output: str, position: int, op_type: str, *constants: Array, **given: Any
+        self, output: str, position: int, op_type: str, *constants: Operand, **given: Any
     ) -> None:
         """Pass an input through a new node."""
-        node = self.node(output)
-        stored = [self._store(f"{node.name}/{op_type}/operand", value) for value in constants]
-        node.input[position] = self._add(output, op_type, [node.input[position], *stored], **given)
+        inputs = self.node(output).input
+        inputs[position] = self._before(output).node(op_type, inputs[position], *constants, **given)
 
     def set_entries(self, output: str, position: int, changes: Mapping[int, int]) -> None:
         """Overwrite some entries of a list of sizes that is computed."""
@@ -104,10 +104,7 @@ class Editor:
                 if not isinstance(piece, str):
                     self.set_input(node.input[position], place, piece)
         else:
-            names = [
-                p if isinstance(p, str) else self._store(f"{node.name}/size", p) for p in pieces
-            ]
-            node.input[position] = self._add(output, "Concat", names, axis=0)
+            node.input[position] = self._before(output).Concat(*pieces, axis=0)
 
     def _pieces(self, name: str, changes: Mapping[int, int]) -> list[str | Array] | None:
         """The changed inputs of the Concat that makes a list. Runtimes fuse that form best."""
@@ -132,13 +129,8 @@ class Editor:
         readers = self._network.readers.get(name, ())
         return len(readers) <= 1 and name not in self._network.output_names
 
-    def _store(self, wanted: str, value: Array) -> str:
-        name = self._names.fresh(wanted)
-        self._weights[name] = value
-        return name
-
-    def _add(self, before: str, op_type: str, inputs: Sequence[str], **given: Any) -> str:
-        name = self._names.fresh(f"{self.node(before).name}/{op_type}")
-        node = helper.make_node(op_type, inputs, [name], name, **given)
-        self._added[self._network.producers[before]].append(node)
-        return name
+    def _before(self, output: str) -> Builder:
+        """The builder, set to write just ahead of that node."""
+        self._g.nodes = self._added[self._network.producers[output]]
+        self._g.scope = self.node(output).name
+        return self._g

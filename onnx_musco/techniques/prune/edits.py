@@ -14,7 +14,7 @@ import numpy as np
 from onnx import NodeProto
 
 from onnx_musco.arrays import Array
-from onnx_musco.graph.network import attributes
+from onnx_musco.graph.network import attributes, set_attributes
 from onnx_musco.techniques.prune.editor import Editor
 from onnx_musco.techniques.prune.sizes import Dim, Size
 from onnx_musco.techniques.prune.units import Line
@@ -79,17 +79,11 @@ class Operand(Edit):
             return
         shape = editor.tensors[self.node.input[self.position]].shape
         before, after = [0] * axis, [0] * (len(shape) - axis - 1)
-        self._move_axis(editor, "Unsqueeze", axis)
-        editor.insert(*place, "Reshape", np.array([*before, -1, shape[axis], *after], np.int64))
+        editor.insert(*place, "Unsqueeze", [axis])
+        editor.insert(*place, "Reshape", [*before, -1, shape[axis], *after])
         editor.take(*place, axis + 1, indices)
-        editor.insert(*place, "Reshape", np.array([*before, 1, -1, *after], np.int64))
-        self._move_axis(editor, "Squeeze", axis)
-
-    def _move_axis(self, editor: Editor, op_type: str, axis: int) -> None:
-        if editor.opset < 13:
-            editor.insert(self.output, self.position, op_type, axes=[axis])
-        else:
-            editor.insert(self.output, self.position, op_type, np.array([axis], np.int64))
+        editor.insert(*place, "Reshape", [*before, 1, -1, *after])
+        editor.insert(*place, "Squeeze", [axis])
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,11 +149,8 @@ class SplitSizes(Edit):
         if not editor.shrinks(self.node.input[0], self.axis):
             return
         sizes = [editor.shape(name)[self.axis] for name in self.node.output]
-        if editor.opset < 13:
-            editor.set_attribute(self.output, "split", sizes)
-        else:
-            editor.set_attribute(self.output, "num_outputs", None)
-            editor.set_input(self.output, 1, np.array(sizes, np.int64))
+        set_attributes(editor.node(self.output), num_outputs=None)
+        editor.set_argument(self.output, "split", sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,12 +165,8 @@ class SliceBounds(Edit):
         bounds = {each: (part.start, part.stop) for each, part in self.slices.items()}
         taken = self.slices[axis].indices(editor.tensors[source].shape[axis])
         bounds[axis] = tuple(np.searchsorted(indices, taken[:2]).tolist())
-        for position, name, values in zip((1, 2), ("starts", "ends"), zip(*bounds.values())):
-            if editor.opset < 10:
-                editor.set_attribute(self.output, name, values)
-            else:
-                dtype = editor.tensors[self.node.input[position]].dtype
-                editor.set_input(self.output, position, np.array(values, dtype))
+        for name, values in zip(("starts", "ends"), zip(*bounds.values())):
+            editor.set_argument(self.output, name, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +179,7 @@ class HeadCount(Edit):
     def apply(self, editor: Editor) -> None:
         share = Fraction(math.prod(editor.shape(self.tensor)), editor.tensors[self.tensor].size)
         count = attributes(self.node)[self.attribute]
-        editor.set_attribute(self.output, self.attribute, int(count * share))
+        set_attributes(editor.node(self.output), **{self.attribute: int(count * share)})
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from onnx_musco.arrays import Array
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.network import Network, attributes
+from onnx_musco.graph.network import Network, attributes, set_attributes
 from onnx_musco.techniques.prune.editor import Editor
 from onnx_musco.techniques.prune.edits import SizeInput
 from onnx_musco.techniques.prune.site import Width
@@ -85,7 +85,7 @@ def _keep_outputs(editor: Editor, network: Network, layer: Layer, indices: Array
     axis, rows = _weight_axes(node, form.weight_on_left)[0], indices
     if form.groups > 1:
         groups = editor.kept[layer.source][1]
-        editor.set_attribute(node.output[0], "group", len(groups))
+        set_attributes(editor.node(node.output[0]), group=len(groups))
         axis, rows = 0, groups if node.op_type == "ConvTranspose" else indices
     editor.take(node.output[0], 0 if form.weight_on_left else 1, axis, rows)
     if layer.bias_name is None:

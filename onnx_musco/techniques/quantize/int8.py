@@ -1,17 +1,16 @@
 """From a float network to the INT8 one that is written."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from onnx import NodeProto, helper
 
 from onnx_musco.arrays import Feed
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.network import Network, edited
+from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import with_records
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.providers import Device
@@ -84,7 +83,7 @@ def for_timing(network: Network, scheme: Scheme, whole: bool = True) -> Network:
 
 def _with_padded_channels(network: Network, layers: Collection[Layer]) -> Network:
     """The fast INT8 convolutions read four channels at a time, so images get a fourth, of zeros."""
-    names, nodes, weights = network.names(), list[NodeProto](), dict(network.weights)
+    g = Builder(network, keep_nodes=False)
     on_images = {
         layer.nodes[0]
         for layer in layers
@@ -92,15 +91,10 @@ def _with_padded_channels(network: Network, layers: Collection[Layer]) -> Networ
     }
     for index, node in enumerate(network.nodes):
         if index not in on_images:
-            nodes.append(node)
+            g.nodes.append(node)
             continue
-        weight = weights[node.input[1]]
-        padded, wider, amounts = (
-            names.fresh(f"{node.name}/{kind}") for kind in ("padded", "weight", "pads")
-        )
+        g.scope, weight = f"{node.name}/padded", g.weights[node.input[1]]
         pads = np.zeros((2, weight.ndim), np.int64)
         pads[1, 1] = 1
-        weights |= {wider: np.pad(weight, pads.T), amounts: pads.ravel()}
-        nodes.append(helper.make_node("Pad", [node.input[0], amounts], [padded], padded))
-        nodes.append(edited(node, [padded, wider, *node.input[2:]]))
-    return replace(network, nodes=tuple(nodes), weights=weights).pruned()
+        g.copy(node, [g.Pad(node.input[0], pads.ravel()), np.pad(weight, pads.T), *node.input[2:]])
+    return g.finish()

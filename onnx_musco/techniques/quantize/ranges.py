@@ -6,13 +6,12 @@ has the least squared error from both, on values drawn evenly from the samples.
 
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import replace
 
 import numpy as np
-from onnx import helper
 
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.errors import InputError
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
@@ -51,24 +50,13 @@ def measure_ranges(
 
 def _drawing_from(network: Network, tensors: Collection[str]) -> Network:
     """Its outputs are every so many values of each tensor, by an odd step to meet all channels."""
-    names = network.names()
-    numbers = {"flat": -1, "start": 0, "one": 1, "two": 2, "count": 2 * _VALUES_PER_SAMPLE}
-    flat, start, one, two, count = constants = [names.fresh(name) for name in numbers]
-    weights = {name: np.array([n], np.int64) for name, n in zip(constants, numbers.values())}
-    nodes, drawn = list(network.nodes), []
-
-    def add(op_type: str, *inputs: str) -> str:
-        nodes.append(helper.make_node(op_type, inputs, [names.fresh(op_type)]))
-        return nodes[-1].output[0]
-
+    g, drawn = Builder(network), []
     for tensor in tensors:
-        values = add("Reshape", tensor, flat)
-        size = add("Shape", values)
-        step = add("Add", add("Mul", add("Div", size, count), two), one)
-        drawn.append(add("Slice", values, start, size, start, step))
-    return replace(network, nodes=tuple(nodes), weights={**network.weights, **weights}).computing(
-        drawn
-    )
+        values = g.Reshape(tensor, [-1])
+        size = g.Shape(values)
+        step = g.Add(g.Mul(g.Div(size, [2 * _VALUES_PER_SAMPLE]), [2]), [1])
+        drawn.append(g.Slice(values, [0], size, [0], step))
+    return g.finish(drawn)
 
 
 def _least_error(tail: Array, count: int) -> Range:

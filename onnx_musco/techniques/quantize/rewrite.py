@@ -2,15 +2,15 @@
 
 import hashlib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from onnx import NodeProto, TensorProto, helper
+from onnx import NodeProto
 
 from onnx_musco.arrays import Array
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.network import Network, edited
+from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import with_records
 from onnx_musco.techniques.quantize.placement import MOVERS, between, operands
 from onnx_musco.techniques.quantize.ranges import Range
@@ -47,7 +47,7 @@ def with_int8(
     starts = {layer.nodes[0]: layer for layer in layers}
     replaced = absorbed | {index for layer in layers for index in layer.nodes}
     for index, node in enumerate(network.nodes):
-        layer = starts.get(index)
+        layer, writer.scope = starts.get(index), node.name
         if layer and layer.form.window:
             writer.convolution(layer, node, results.get(index))
         elif layer:
@@ -56,8 +56,7 @@ def with_int8(
             writer.inner(node, results[index])
         elif index not in replaced:
             writer.nodes.append(node)
-    written = replace(network, nodes=tuple(writer.nodes), weights=writer.weights)
-    return with_records(written.pruned(), [])
+    return with_records(writer.finish(), [])
 
 
 def _rounded_results(network: Network, nodes: set[int]) -> tuple[dict[int, list[str]], set[int]]:
@@ -85,20 +84,15 @@ def _is_relu(network: Network, node: NodeProto) -> bool:
     return len(bounds) == 2 and bounds[0] == 0 < bounds[1]
 
 
-@dataclass(frozen=True)
-class _Integers:
+class _Integers(NamedTuple):
     """The names of three tensors, for the values (integers - zero) × step."""
 
     integers: str
     step: str
     zero: str
 
-    @property
-    def names(self) -> list[str]:
-        return [self.integers, self.step, self.zero]
 
-
-class _Writer:
+class _Writer(Builder):
     def __init__(
         self,
         network: Network,
@@ -107,13 +101,11 @@ class _Writer:
         moved: Mapping[str, str],
     ) -> None:
         """`moved` gives, for each tensor that has no range, the one whose values it holds."""
+        super().__init__(network, keep_nodes=False)
         self._scheme, self._ranges, self._moved = scheme, ranges, moved
-        self._names, self._opset = network.names(), network.opset
         self._static: dict[str, _Integers] = {}
         self._dynamic: dict[str, _Integers] = {}
         self._stored: dict[tuple[Any, ...], str] = {}
-        self.nodes: list[NodeProto] = []
-        self.weights = dict(network.weights)
 
     def convolution(self, layer: Layer, node: NodeProto, results: list[str] | None) -> None:
         source = self._quantized(layer.source)
@@ -129,50 +121,43 @@ class _Writer:
             bias = [self._store(f"{layer.name}/bias", integers)]
         if results and self._scheme.integer_operators and not has_channel_scales(self._opset):
             result = self._grid(results[0])
-            copy = edited(node, [*source.names, *weight.names, result.step, result.zero, *bias])
+            copy = self.copy(node, [*source, *weight, result.step, result.zero, *bias])
             copy.op_type, copy.output[0] = "QLinearConv", result.integers
-            self.nodes.append(copy)
             self._publish(results[0], result)
             return
         if offsets is not None:
-            scaled = [bias[0], self._store(f"{layer.name}/bias/step", step)]
-            bias = [self._add("DequantizeLinear", scaled, bias[0], **_axis(step, 0))]
-        inputs = [self._floats(source), self._floats(weight, axis=0), *bias]
-        self._append(edited(node, inputs), results)
+            steps = self._store(f"{layer.name}/bias/step", step)
+            bias = [self.DequantizeLinear(bias[0], steps, **_axis(step, 0))]
+        self._append(node, [self._floats(source), self._floats(weight, axis=0), *bias], results)
 
     def matrix_product(self, layer: Layer) -> None:
         weight = self._weight(layer)
         if self._scheme.integer_operators:
             source = self._quantized_as_it_runs(layer.source)
             inputs = [source.integers, weight.integers, source.zero, weight.zero]
-            sums = self._add("MatMulInteger", inputs, layer.name)
-            self.nodes[-1].name = layer.name
-            floats = self._add("Cast", [sums], layer.name, to=TensorProto.FLOAT)
-            step = self._add("Mul", [source.step, weight.step], f"{layer.name}/step")
-            product = self._add("Mul", [floats, step], layer.name)
+            sums = self.MatMulInteger(*inputs, name=layer.name)
+            product = self.Mul(self.real(sums), self.Mul(source.step, weight.step))
         else:
             inputs = [self._floats(self._quantized(layer.source)), self._floats(weight, axis=1)]
-            product = self._add("MatMul", inputs, layer.name)
-            self.nodes[-1].name = layer.name
+            product = self.MatMul(*inputs, name=layer.name)
         if layer.bias is not None:
-            self._add("Add", [product, self._store(f"{layer.name}/bias", layer.bias)], layer.name)
+            self.Add(product, self._store(f"{layer.name}/bias", layer.bias))
         self.nodes[-1].output[0] = layer.result
 
     def inner(self, node: NodeProto, results: list[str]) -> None:
         floats = [self._floats(self._quantized(name)) for name in operands(node)]
-        self._append(edited(node, [*floats, *node.input[len(floats) :]]), results)
+        self._append(node, [*floats, *node.input[len(floats) :]], results)
 
-    def _append(self, node: NodeProto, results: list[str] | None) -> None:
+    def _append(self, node: NodeProto, inputs: list[str], results: list[str] | None) -> None:
         """A runtime fuses the node only if nothing reads its outputs before they are rounded."""
-        self.nodes.append(node)
+        node = self.copy(node, inputs)
         for index, name in enumerate(results or ()):
-            node.output[index] = self._names.fresh(f"{name}/unrounded")
+            node.output[index] = self.names.fresh(f"{name}/unrounded")
             self._publish(name, self._round(node.output[index], self._grid(name)))
 
     def _publish(self, name: str, rounded: _Integers) -> None:
         self._static[name] = rounded
-        self._floats(rounded)
-        self.nodes[-1].output[0] = name
+        self._floats(rounded, output=name)
 
     def _quantized(self, name: str) -> _Integers:
         # TensorRT wants a pair of nodes for each reader.
@@ -182,8 +167,7 @@ class _Writer:
 
     def _quantized_as_it_runs(self, name: str) -> _Integers:
         if name not in self._dynamic:
-            parts = [self._names.fresh(f"{name}/{part}") for part in ("int8", "step", "zero")]
-            self.nodes.append(helper.make_node("DynamicQuantizeLinear", [name], parts, parts[0]))
+            parts = self.node_with_outputs("DynamicQuantizeLinear", 3, name, label=f"{name}/int8")
             self._dynamic[name] = _Integers(*parts)
         return self._dynamic[name]
 
@@ -198,21 +182,18 @@ class _Writer:
             step = max((high - low) / 255, _SMALLEST_STEP)
             zero = np.array(round(-low / step), np.uint8)
         return _Integers(
-            self._names.fresh(f"{name}/int8"),
+            self.names.fresh(f"{name}/int8"),
             self._store(f"{origin}/step", np.array(step, np.float32)),
             self._store(f"{origin}/zero", zero),
         )
 
     def _round(self, name: str, grid: _Integers) -> _Integers:
-        inputs = [name, grid.step, grid.zero]
-        self.nodes.append(
-            helper.make_node("QuantizeLinear", inputs, [grid.integers], grid.integers)
-        )
+        self.QuantizeLinear(name, grid.step, grid.zero, output=grid.integers)
         return grid
 
-    def _floats(self, rounded: _Integers, axis: int = 0) -> str:
+    def _floats(self, rounded: _Integers, axis: int = 0, output: str = "") -> str:
         given = _axis(self.weights[rounded.step], axis)
-        return self._add("DequantizeLinear", rounded.names, rounded.integers, **given)
+        return self.DequantizeLinear(*rounded, output=output, **given)
 
     def _weight(self, layer: Layer, least_step: Array | float = 0) -> _Integers:
         weight = layer.weight()
@@ -234,14 +215,8 @@ class _Writer:
         array = np.array(array, order="C")
         key = (wanted, array.shape, hashlib.sha256(array.data).digest())
         if key not in self._stored:
-            self._stored[key] = name = self._names.fresh(wanted)
-            self.weights[name] = array
+            self._stored[key] = self.constant(array, wanted)
         return self._stored[key]
-
-    def _add(self, op_type: str, inputs: list[str], stem: str, **given: Any) -> str:
-        name = self._names.fresh(f"{stem}/{op_type}")
-        self.nodes.append(helper.make_node(op_type, inputs, [name], name, **given))
-        return name
 
 
 def _axis(step: Array, axis: int) -> dict[str, int]:

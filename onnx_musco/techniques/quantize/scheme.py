@@ -1,13 +1,12 @@
 """Which form of INT8 a provider runs fast, and runs right."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from onnx import helper
 
-from onnx_musco.arrays import Array
-from onnx_musco.graph.network import Network, typed
+from onnx_musco.graph.builder import Builder
+from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import CPU, Device
 from onnx_musco.runtime.session import Session
 
@@ -47,26 +46,16 @@ def has_channel_scales(opset: int) -> bool:
 def overflows(levels: int) -> bool:
     """Whether this CPU gets the largest sums wrong, in a matrix product or in a convolution."""
     size, largest = 64, 255
-    weights: dict[str, Array] = {
-        "matrix": np.full((size, size), levels, np.int8),
-        "kernel": np.full((size, size, 1, 1), levels, np.int8),
-        "one": np.array(1, np.float32),
-        "step": np.array(size * levels, np.float32),
-        "unsigned": np.array(0, np.uint8),
-        "signed": np.array(0, np.int8),
-    }
-    operands = ["image", "one", "unsigned", "kernel", "one", "signed", "step", "unsigned"]
-    nodes = (
-        helper.make_node("MatMulInteger", ["rows", "matrix"], ["sums"]),
-        helper.make_node("QLinearConv", operands, ["means"]),
-    )
     feed = {
         "rows": np.full((8, size), largest, np.uint8),
         "image": np.full((1, size, 4, 4), largest, np.uint8),
     }
-    inputs = [typed(name, value.dtype, value.shape) for name, value in feed.items()]
-    network = replace(Network.empty(13), nodes=nodes, weights=weights)
-    found = Session(network.computing(["sums", "means"], inputs), Device(CPU, 1)).run(feed)
-    return bool(
-        (found["sums"] != size * largest * levels).any() or (found["means"] != largest).any()
-    )
+    g = Builder(Network.empty(13))
+    rows, image = (g.input(name, value.dtype, value.shape) for name, value in feed.items())
+    matrix, step = np.full((size, size), levels, np.int8), float(size * levels)
+    unsigned, signed = np.array(0, np.uint8), np.array(0, np.int8)
+    sums = g.MatMulInteger(rows, matrix)
+    kernel = matrix.reshape(size, size, 1, 1)
+    means = g.QLinearConv(image, 1.0, unsigned, kernel, 1.0, signed, step, unsigned)
+    found = Session(g.finish([sums, means]), Device(CPU, 1)).run(feed)
+    return bool((found[sums] != size * largest * levels).any() or (found[means] != largest).any())

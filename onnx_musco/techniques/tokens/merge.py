@@ -5,17 +5,16 @@ size is the number of originals in it, and it weighs that much in later attentio
 """
 
 import logging
-from dataclasses import replace
 
 from onnx import NodeProto
 
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, edited
 from onnx_musco.techniques.tokens.blocks import Blocks, Keys, find_blocks
 from onnx_musco.techniques.tokens.layout import NotMergeable
 from onnx_musco.techniques.tokens.lengths import reshape_target, reshapes_tokens
 from onnx_musco.techniques.tokens.matching import average, match
-from onnx_musco.techniques.tokens.writer import NodeWriter
 
 logger = logging.getLogger(__name__)
 
@@ -54,61 +53,60 @@ def _most_possible(blocks: Blocks) -> int:
 class _Rewriter:
     def __init__(self, blocks: Blocks, count: int) -> None:
         self._blocks, self._flow, self._count = blocks, blocks.flow, count
-        self._writer = NodeWriter(blocks.flow.network)
+        self._g = Builder(blocks.flow.network, keep_nodes=False)
         self._tokens = blocks.flow.tokens
         self._sizes: str | None = None
 
     def network(self) -> Network:
-        writer, merged = self._writer, dict[str, str]()
+        g, merged = self._g, dict[str, str]()
         for original in self._flow.network.nodes:
             result = original.output[0]
-            writer.scope = f"{original.name or result}/merge"
+            g.scope = f"{original.name or result}/merge"
             node = edited(original, [merged.get(name, name) for name in original.input])
             if reshapes_tokens(self._flow, original):
                 # Also before the first merge, as blocks may share what computes a target.
-                node.input[1] = writer.integers(reshape_target(self._flow, original, self._tokens))
+                node.input[1] = g.constant(reshape_target(self._flow, original, self._tokens))
                 del node.attribute[:]
             elif self._sizes and result in self._blocks.attentions:
                 self._attend_by_size(node, original, self._sizes)
             elif self._sizes and self._flow.is_token_mean(original):
                 node.input[0] = self._weighted(node.input[0], original.input[0], self._sizes)
-            writer.nodes.append(node)
+            g.nodes.append(node)
             if result in self._blocks.merges:
                 merged[result] = self._merge(result, self._blocks.merges[result])
-        nodes = tuple(writer.nodes)
-        return replace(self._flow.network, nodes=nodes, weights=writer.weights).pruned()
+        return g.finish()
 
     def _merge(self, name: str, keys: Keys) -> str:
-        writer, shape = self._writer, self._flow.tensors[name].shape
+        g, shape = self._g, self._flow.tensors[name].shape
         is_flat, channels = len(shape) == 2, shape[-1]
-        rows = writer.reshape(name, -1, self._tokens, channels) if is_flat else name
-        matching = match(writer, keys, self._tokens, self._blocks.protected, self._count)
-        rows, self._sizes = average(writer, rows, self._sizes, matching)
+        rows = g.Reshape(name, [-1, self._tokens, channels]) if is_flat else name
+        matching = match(g, keys, self._tokens, self._blocks.protected, self._count)
+        rows, self._sizes = average(g, rows, self._sizes, matching)
         self._tokens = matching.left
-        return writer.reshape(rows, -1, channels) if is_flat else rows
+        return g.Reshape(rows, [-1, channels]) if is_flat else rows
 
     def _attend_by_size(self, node: NodeProto, original: NodeProto, sizes: str) -> None:
         """With log size added to its score, a key counts as that many equal keys."""
-        writer, source = self._writer, original.input[0]
+        g, source = self._g, original.input[0]
         shape, keys = self._flow.tensors[source].shape, self._blocks.attentions[node.output[0]]
         queries = self._tokens if -2 in self._flow.of(source).indices else shape[-2]
-        bias = writer.add("Log", sizes)
+        bias = g.Log(sizes)
         if node.op_type == "Attention":
             # ONNX Runtime does not broadcast a mask over queries.
-            mask = writer.unsqueeze(bias, 1, 2)
-            node.input[3:] = [writer.add("Expand", mask, writer.integers([queries, 1]))]
+            mask = g.Unsqueeze(bias, [1, 2])
+            node.input[3:] = [g.Expand(mask, [queries, 1])]
         elif self._flow.sizes.shape(source)[0] == self._flow.batch:
-            bias = writer.unsqueeze(bias, *range(1, len(shape) - 1))
-            node.input[0] = writer.add("Add", node.input[0], bias)
+            bias = g.Unsqueeze(bias, range(1, len(shape) - 1))
+            node.input[0] = g.Add(node.input[0], bias)
         else:
-            by_sample = writer.reshape(node.input[0], -1, keys.heads * queries, self._tokens)
-            biased = writer.add("Add", by_sample, writer.unsqueeze(bias, 1))
-            node.input[0] = writer.reshape(biased, -1, *shape[1:-2], queries, self._tokens)
+            by_sample = g.Reshape(node.input[0], [-1, keys.heads * queries, self._tokens])
+            biased = g.Add(by_sample, g.Unsqueeze(bias, [1]))
+            node.input[0] = g.Reshape(biased, [-1, *shape[1:-2], queries, self._tokens])
 
     def _weighted(self, rows: str, original: str, sizes: str) -> str:
         """Scaled so that their plain mean is the mean by size."""
-        writer, layout = self._writer, self._flow.of(original)
+        g, layout = self._g, self._flow.of(original)
         scale = (self._tokens - layout.skipped) / (self._flow.tokens - layout.skipped)
-        taken = writer.slice(sizes, 1, layout.skipped, self._tokens)
-        weights = writer.add("Mul", taken, writer.number(scale))
-        return writer.add("Mul", rows, writer.unsqueeze(weights, 2 if -2 in layout.indices else 1))
+        taken = g.sliced(sizes, 1, layout.skipped, self._tokens)
+        weights = g.Mul(taken, scale)
+        return g.Mul(rows, g.Unsqueeze(weights, [2 if -2 in layout.indices else 1]))

@@ -5,14 +5,13 @@ In a classifier's last block, that leaves only the keys and values to compute fo
 """
 
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
-from onnx import NodeProto, helper
+from onnx import NodeProto
 
+from onnx_musco.graph.builder import Builder, Operand
 from onnx_musco.graph.costs import Tensors
-from onnx_musco.graph.network import Network, attributes, edited, reads
+from onnx_musco.graph.network import Network, attributes, reads, set_attributes
 from onnx_musco.graph.symbolic import SymbolicShapes, sliced_ranges
 from onnx_musco.techniques.tokens.needs import (
     END,
@@ -91,60 +90,52 @@ def _length_is_read(network: Network, tensors: Tensors, name: str, token: Token)
 class _Rewriter:
     def __init__(self, graph: SizedGraph, cut: dict[str, Token]) -> None:
         self._graph, self._cut = graph, cut
-        self._names, self._weights = graph.network.names(), dict(graph.network.weights)
-        self._nodes: list[NodeProto] = []
+        self._g = Builder(graph.network, keep_nodes=False)
         self._slices: dict[tuple[str, Token], str] = {}
 
     def network(self) -> Network:
         for node in self._graph.network.nodes:
             if node.output[0] in self._cut:
-                node = self._for_one_token(node, self._cut[node.output[0]])
+                self._for_one_token(node, self._cut[node.output[0]])
             elif node.op_type in SELECTIONS and node.input[0] in self._cut:
-                node = self._reading_what_is_left(node)
-            self._nodes.append(node)
-        nodes = tuple(self._nodes)
-        return replace(self._graph.network, nodes=nodes, weights=self._weights).pruned()
+                self._reading_what_is_left(node)
+            else:
+                self._g.nodes.append(node)
+        return self._g.finish()
 
-    def _for_one_token(self, node: NodeProto, token: Token) -> NodeProto:
-        copy, needs = edited(node), self._graph.needs(node, token) or {}
+    def _for_one_token(self, node: NodeProto, token: Token) -> None:
+        inputs, needs = list(node.input), self._graph.needs(node, token) or {}
         for index, needed in needs.items():
-            if node.input[index] not in self._cut:
-                copy.input[index] = self._token_of(node.input[index], needed)
+            if inputs[index] not in self._cut:
+                inputs[index] = self._token_of(inputs[index], needed)
         if node.op_type == "Reshape":
             target = one_token_target(self._graph, node, needs[0].axis, token.axis)
-            copy.input[1] = self._store(f"{node.name}/shape", target)
-        del copy.attribute[:]
-        copy.attribute.extend(a for a in node.attribute if a.name not in ("allowzero", "is_causal"))
-        return copy
+            inputs[1] = self._g.constant(target, f"{node.name}/shape")
+        copy = self._g.copy(node, inputs)
+        set_attributes(copy, allowzero=None, is_causal=None)
 
-    def _reading_what_is_left(self, node: NodeProto) -> NodeProto:
+    def _reading_what_is_left(self, node: NodeProto) -> None:
         source, network = node.input[0], self._graph.network
         if node.op_type == "Gather":
             first = np.zeros_like(network.constants[node.input[1]])
-            return edited(node, [source, self._store(f"{node.name}/first", first)])
+            self._g.copy(node, [source, self._g.constant(first, f"{node.name}/first")])
+            return
         ranges = sliced_ranges(network, node, self._graph.rank(source)) or {}
         ranges[self._cut[source].axis] = slice(0, 1, 1)
-        return self._slice(node.name, source, node.output[0], ranges)
+        self._slice(source, ranges, node.name, node.output[0])
 
     def _token_of(self, source: str, token: Token) -> str:
         if (source, token) not in self._slices:
-            self._slices[source, token] = name = self._names.fresh(f"{source}/token")
+            self._slices[source, token] = name = self._g.names.fresh(f"{source}/token")
             taken = slice(token.position, token.position + 1 or END, 1)
-            self._nodes.append(self._slice(name, source, name, {token.axis: taken}))
+            self._slice(source, {token.axis: taken}, name, name)
         return self._slices[source, token]
 
-    def _slice(self, name: str, source: str, result: str, ranges: dict[int, slice]) -> NodeProto:
+    def _slice(self, source: str, ranges: dict[int, slice], name: str, output: str) -> None:
+        """Its constants are named in full, since checkpoints are keyed by this network's digest."""
         starts, ends, steps = zip(*((r.start, r.stop, r.step) for r in ranges.values()))
-        axes = list(ranges)
-        if self._graph.network.opset < 10:
-            return helper.make_node(
-                "Slice", [source], [result], name, starts=starts, ends=ends, axes=axes
-            )
-        bounds = {"starts": starts, "ends": ends, "axes": axes, "steps": steps}
-        stored = [self._store(f"{name}/{key}", values) for key, values in bounds.items()]
-        return helper.make_node("Slice", [source, *stored], [result], name)
-
-    def _store(self, wanted: str, values: ArrayLike) -> str:
-        name = self._names.fresh(wanted)
-        self._weights[name] = np.array(values, np.int64)
-        return name
+        bounds: list[Operand] = [starts, ends, list(ranges)]
+        if self._graph.network.opset >= 10:
+            named = zip(("starts", "ends", "axes", "steps"), [*bounds, steps])
+            bounds = [self._g.constant(values, f"{name}/{key}") for key, values in named]
+        self._g.Slice(source, *bounds, name=name, output=output)
