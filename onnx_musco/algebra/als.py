@@ -20,6 +20,7 @@ from onnx_musco.algebra.linalg import (
     unfold,
 )
 from onnx_musco.algebra.products import product
+from onnx_musco.algebra.tensorly_backend import numpy_tensorly
 from onnx_musco.arrays import Array, Shape
 
 RIDGE = 0.03
@@ -35,9 +36,17 @@ _STRETCH = 25
 
 def khatri_rao(factors: list[Array]) -> Array:
     """Row-wise Kronecker product, with the first factor's index running fastest."""
+    # TensorLy's makes one more pass over the result, and takes 1.6 to 1.9× as long.
     return functools.reduce(
         lambda fast, slow: (slow[:, :, None] * fast[:, None, :]).reshape(len(fast), -1), factors
     )
+
+
+def to_tensor(factors: list[Array]) -> Array:
+    """The sum of the terms: (out, taps, in)."""
+    with numpy_tensorly() as tensorly:
+        tensor = tensorly.cp_to_tensor((None, [factor.T for factor in reversed(factors)]))
+    return tensor.reshape(len(tensor), -1, tensor.shape[-1])
 
 
 def spectral_start(

@@ -74,9 +74,7 @@ class Cp(Method):
         # A near miss has usually spent two terms on one, and lacks another. Spare terms find it.
         for attempt in range(1, 1 + _RETRIES):
             if _EXACT < error < (_NEARLY_LOW_RANK if small else _NEAR_MISS):
-                residual = tensor - (factors[-1].T @ als.khatri_rao(factors[:-1])).reshape(
-                    tensor.shape
-                )
+                residual = tensor - als.to_tensor(factors)
                 spare = als.spectral_start(residual, window, 2 + rank // 8, seed + attempt)
                 wider, _ = als.solve(
                     tensor, [np.vstack(pair) for pair in zip(factors, spare)], sweeps, ridge=error

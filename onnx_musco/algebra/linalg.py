@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from onnx_musco.algebra.products import product
+from onnx_musco.algebra.tensorly_backend import numpy_tensorly
 from onnx_musco.arrays import Array
 
 TINY = 1e-30
@@ -14,14 +15,15 @@ DOUBLE_PRECISION_UP_TO = 1024
 
 
 def unfold(tensor: Array, axis: int) -> Array:
-    return np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+    """The matrix with a row for each index of `axis`."""
+    with numpy_tensorly() as tensorly:
+        return tensorly.unfold(tensor, axis)
 
 
 def multiply_axis(tensor: Array, matrix: Array, axis: int) -> Array:
-    """Contract `axis` of the tensor with the rows of `matrix`."""
-    moved = np.moveaxis(tensor, axis, -1)
-    rows = product(moved.reshape(-1, len(matrix)), matrix)
-    return np.moveaxis(rows.reshape(*moved.shape[:-1], -1), -1, axis)
+    """The mode product: contract `axis` of the tensor with the rows of `matrix`."""
+    with numpy_tensorly() as tensorly:
+        return tensorly.tenalg.mode_dot(tensor, matrix.T, axis)
 
 
 def dot(first: Array, second: Array) -> float:
@@ -43,6 +45,7 @@ def energies(matrix: Array) -> Array:
 
 def left_vectors(matrix: Array, rank: int) -> Array:
     """The leading left singular vectors: (rows, rank), orthonormal."""
+    # From the Gram matrix: with TensorLy's own SVD, a Tucker decomposition takes 3 to 11× as long.
     rows, columns = matrix.shape
     if rank <= columns < rows:
         return np.linalg.qr(matrix @ left_vectors(matrix.T, rank))[0].astype(matrix.dtype)

@@ -7,19 +7,29 @@ import numpy as np
 from onnx_musco.algebra.chain import Ranks, Stages
 from onnx_musco.algebra.linalg import left_vectors, multiply_axis, unfold
 from onnx_musco.algebra.method import Method, StageLayout
+from onnx_musco.algebra.tensorly_backend import numpy_tensorly
 from onnx_musco.arrays import Array, Shape
 
 _SWEEPS = 4
 
 
 def _factors(weight: Array, ranks: Ranks, sweeps: int) -> tuple[Array, Array, Array]:
-    """Higher-order orthogonal iteration: (in, rank), the core, and (out, rank)."""
-    inner = left_vectors(unfold(weight, 1), ranks[0])
-    outer = left_vectors(unfold(weight, 0), ranks[1])
+    """Higher-order SVD, then orthogonal iteration: (in, rank), the core, and (out, rank)."""
+    with numpy_tensorly() as tensorly:
+        (core, (inner, outer)), _ = tensorly.decomposition.partial_tucker(
+            weight, ranks, modes=[1, 0], n_iter_max=0, svd=_left_svd
+        )
+    # TensorLy's sweeps ignore its `svd` argument, and take 2 to 5× as long.
     for _ in range(sweeps):
         inner = left_vectors(unfold(multiply_axis(weight, outer, 0), 1), ranks[0])
-        outer = left_vectors(unfold(multiply_axis(weight, inner, 1), 0), ranks[1])
-    return inner, multiply_axis(multiply_axis(weight, inner, 1), outer, 0), outer
+        projected = multiply_axis(weight, inner, 1)
+        outer = left_vectors(unfold(projected, 0), ranks[1])
+    return inner, multiply_axis(projected, outer, 0) if sweeps else core, outer
+
+
+def _left_svd(matrix: Array, n_eigenvecs: int, **_: object) -> tuple[Array, None, Array]:
+    """An SVD in TensorLy's form, with only the left vectors filled in."""
+    return left_vectors(matrix, n_eigenvecs), None, np.empty((n_eigenvecs, 0))
 
 
 class Tucker2(Method):
@@ -57,4 +67,5 @@ class Tucker2(Method):
 
     def unfoldings(self, weight: Array, ranks: Ranks | None) -> list[list[Array]]:
         core = weight if ranks is None else _factors(weight, ranks, sweeps=0)[1]
-        return [[unfold(core, 1)], [unfold(core, 0)]]
+        # Not `unfold`, so that inspecting a model does not import TensorLy.
+        return [[each.reshape(len(each), -1)] for each in (core.swapaxes(0, 1), core)]

@@ -3,10 +3,11 @@ import pytest
 import tensorly
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tensorly.decomposition import parafac, partial_tucker
+from tensorly.decomposition import parafac
 
+from onnx_musco.algebra import als
 from onnx_musco.algebra.chain import balance, compose
-from onnx_musco.algebra.linalg import damped_inverse, damped_solve
+from onnx_musco.algebra.linalg import damped_inverse, damped_solve, multiply_axis
 from onnx_musco.algebra.methods import DECOMPOSITIONS, METHODS
 from tests import graphs
 from tests.graphs import normal, planted, relative
@@ -50,12 +51,28 @@ def test_cp_is_as_close_as_tensorly_without_terms_that_cancel():
     assert np.sum(stages[-1] ** 2) < 2 * np.sum(weight**2)
 
 
-def test_tucker_is_as_close_as_tensorly():
-    weight = normal(24, 16, 3, 3)
-    (core, factors), _ = partial_tucker(weight.astype(float), [10, 7], modes=[0, 1])
-    reference = tensorly.tenalg.multi_mode_dot(core, factors, modes=[0, 1])
+def test_tucker_is_as_close_as_orthogonal_iteration_that_has_converged():
+    weight, outer = normal(24, 16, 3, 3), np.eye(24)
+    for _ in range(50):
+        inner = np.linalg.svd(np.einsum("oihw,or->irhw", weight, outer).reshape(16, -1))[0][:, :7]
+        outer = np.linalg.svd(np.einsum("oihw,ir->orhw", weight, inner).reshape(24, -1))[0][:, :10]
+    reference = np.einsum("oihw,op,ij->pjhw", weight, outer @ outer.T, inner @ inner.T)
     ours = compose(METHODS["tucker2"].decompose(weight, (7, 10)))
     assert relative(ours, weight) < 1.01 * relative(reference, weight)
+
+
+@given(st.lists(st.integers(1, 5), min_size=2, max_size=5), st.data())
+def test_mode_products_match_einsum(shape, data):
+    axis = data.draw(st.integers(0, len(shape) - 1))
+    tensor, matrix, axes = normal(*shape), normal(shape[axis], 3, seed=1), range(len(shape))
+    wanted = np.einsum(tensor, axes, matrix, [axis, 9], [9 if a == axis else a for a in axes])
+    np.testing.assert_allclose(multiply_axis(tensor, matrix, axis), wanted, atol=1e-5)
+
+
+def test_cp_terms_sum_to_the_packed_kernel():
+    factors = [normal(6, size, seed=size) for size in (4, 2, 3, 5)]
+    wanted = np.einsum("ri,rh,rw,ro->owhi", *factors).reshape(5, 6, 4)
+    np.testing.assert_allclose(als.to_tensor(factors), wanted, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(40, 12), (12, 40)])
