@@ -2,8 +2,12 @@
 
 import itertools
 import logging
+import sys
+import tempfile
+from pathlib import Path
 
 import onnx
+import onnxruntime
 from onnxruntime import quantization
 from onnxruntime.quantization import CalibrationMethod, QuantFormat, QuantType
 from onnxruntime.transformers.optimizer import optimize_model
@@ -12,6 +16,7 @@ from onnx_musco.techniques.quantize.scheme import FULL_LEVELS, overflows
 
 # A histogram holds every activation of its samples in memory.
 SAMPLES = {CalibrationMethod.MinMax: 128, CalibrationMethod.Percentile: 16}
+FLOAT_OPERATORS = ("Conv", "FusedConv", "BatchNormalization")
 
 
 class Reader(quantization.CalibrationDataReader):
@@ -26,12 +31,29 @@ def variants(subject, folder):
     """Writes a model for each setting. Weights have 7 bits where 8 would overflow."""
     logging.disable(logging.WARNING)
     folder.mkdir(exist_ok=True)
-    for name, write in (_static if hasattr(subject, "fitting_feeds") else _dynamic)(
-        subject, folder
-    ):
+    settings = _static if hasattr(subject, "fitting_feeds") else _dynamic
+    for name, write, excluded in settings(subject, folder):
         if not (output := folder / f"{name}.onnx").exists():
             write(output, overflows(FULL_LEVELS))
+        require_integer_kernels(output, excluded)
         yield output
+
+
+def require_integer_kernels(model, excluded):
+    """A float node among integer ones costs two conversions, and would flatter our lead."""
+    options = onnxruntime.SessionOptions()
+    # The highest level only changes layouts, and renames nodes as it does.
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
+    options.log_severity_level = 3
+    with tempfile.TemporaryDirectory() as scratch:
+        options.optimized_model_filepath = str(Path(scratch, "optimized.onnx"))
+        onnxruntime.InferenceSession(str(model), options)
+        nodes = onnx.load(options.optimized_model_filepath).graph.node
+    if left := [n for n in nodes if n.op_type in FLOAT_OPERATORS and n.name not in excluded]:
+        sys.exit(
+            f"{model} is not ONNX Runtime's best: {len(left)} nodes still run in float, "
+            f"such as the {left[0].op_type} {left[0].name!r}"
+        )
 
 
 def _dynamic(subject, folder):
@@ -48,14 +70,15 @@ def _dynamic(subject, folder):
                 source, output, per_channel=by_channel, reduce_range=narrow, extra_options=types
             )
 
-        yield f"dynamic-{name}-{'channel' if by_channel else 'tensor'}", write
+        yield f"dynamic-{name}-{'channel' if by_channel else 'tensor'}", write, ()
 
 
 def _static(subject, folder):
     model = onnx.load(subject.model)
     if model.opset_import[0].version < 13:  # Scales by channel need it.
         model = onnx.version_converter.convert_version(model, 13)
-    quantization.quant_pre_process(model, prepared := folder / "prepared.onnx", True, False, True)
+    prepared = folder / "prepared.onnx"
+    quantization.quant_pre_process(model, prepared, skip_symbolic_shape=True)
     head = _after_the_last_layers(onnx.load(prepared).graph)
     for form, method in itertools.product(QuantFormat, SAMPLES):
 
@@ -72,7 +95,7 @@ def _static(subject, folder):
                 calibrate_method=method,
             )
 
-        yield f"static-{form.name}-{method.name}", write
+        yield f"static-{form.name}-{method.name}", write, head
 
 
 def _after_the_last_layers(graph):
