@@ -76,21 +76,6 @@ def partial_products(packed: Stages) -> list[Array]:
     return products
 
 
-def stage_gradients(packed: Stages, products: Stages, gradient: Array) -> list[Array]:
-    """Carry a gradient on the last of the `partial_products` back to the packed stages."""
-    gradients = []
-    for stage, below in zip(packed[:0:-1], products[-2::-1]):
-        if is_depthwise(stage, len(below)):
-            gradient = gradient.reshape(*stage.shape[:2], -1)
-            gradients.append(gradient @ below[:, :, None])
-            gradient = (stage.transpose(0, 2, 1) @ gradient)[:, 0]
-        else:
-            gradient = gradient.reshape(-1, below.shape[1])
-            gradients.append(product(gradient, below.T).reshape(stage.shape))
-            gradient = product(stage.reshape(-1, len(below)).T, gradient)
-    return [gradient.reshape(packed[0].shape), *gradients[::-1]]
-
-
 def compose(stages: Stages) -> Array:
     kernel = np.broadcast_shapes(*(stage.shape[2:] for stage in stages))
     packed = partial_products([pack(stage) for stage in stages])[-1]

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from onnx_musco.algebra import als
-from onnx_musco.algebra.chain import Ranks, Stages, pack, unpack
+from onnx_musco.algebra.chain import Ranks, pack, unpack
 from onnx_musco.algebra.linalg import dot
-from onnx_musco.algebra.method import Method, StageLayout
+from onnx_musco.algebra.method import NO_HINTS, Hints, Method, StageLayout
 from onnx_musco.algebra.tucker import Tucker2
 from onnx_musco.arrays import Array, Shape
 
@@ -43,15 +43,8 @@ class Cp(Method):
     def max_ranks(self, shape: Shape) -> Ranks:
         return (min(shape[:2]) * math.prod(shape[2:]),)
 
-    def decompose(
-        self,
-        weight: Array,
-        ranks: Ranks,
-        start: Stages | None = None,
-        seed: int = 0,
-        rough: bool = False,
-    ) -> list[Array]:
-        (rank,) = ranks
+    def decompose(self, weight: Array, ranks: Ranks, hints: Hints = NO_HINTS) -> list[Array]:
+        (rank,), start, seed = ranks, hints.start, hints.seed
         small = weight.size * rank < _SMALL_SWEEP
         tensor = pack(weight).astype(np.float64 if small else np.float32)
         window, overcomplete = self._window(weight.shape), rank > max(weight.shape[:2])
@@ -62,23 +55,21 @@ class Cp(Method):
             # With more terms than channels, sweeps are slow to leave the expansion.
             slow = overcomplete and not small
             first = als.spectral_start(tensor, window, rank, seed, 1.0 if slow else 0.2)
-        work, fewest = _ROUGH if rough else _THOROUGH
+        work, fewest = _ROUGH if hints.rough else _THOROUGH
         sweeps = int(np.clip(work / (weight.size * rank), fewest, 250))
         factors, error = als.solve(tensor, first, sweeps)
         # Then a small error is also no sign of a low rank.
         promising = _EXACT < error < _NEARLY_LOW_RANK and (small or not overcomplete)
         if promising and (exact := als.algebraic_start(tensor, window, rank, seed)):
-            factors, error = min(
-                (factors, error), als.solve(tensor, exact, sweeps), key=lambda solved: solved[1]
-            )
+            tried = als.solve(tensor, exact, sweeps)
+            factors, error = tried if tried[1] < error else (factors, error)
         # A near miss has usually spent two terms on one, and lacks another. Spare terms find it.
         for attempt in range(1, 1 + _RETRIES):
             if _EXACT < error < (_NEARLY_LOW_RANK if small else _NEAR_MISS):
                 residual = tensor - als.to_tensor(factors)
                 spare = als.spectral_start(residual, window, 2 + rank // 8, seed + attempt)
-                wider, _ = als.solve(
-                    tensor, [np.vstack(pair) for pair in zip(factors, spare)], sweeps, ridge=error
-                )
+                wider = [np.vstack(pair) for pair in zip(factors, spare)]
+                wider, _ = als.solve(tensor, wider, sweeps, ridge=error)
                 tried = als.solve(tensor, als.strongest_terms(wider, rank), sweeps, ridge=error)
                 if tried[1] > 0.9 * error:
                     break

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from onnx_musco.algebra.chain import Ranks, Stages
-from onnx_musco.algebra.method import Method, StageLayout
+from onnx_musco.algebra.chain import Ranks
+from onnx_musco.algebra.method import NO_HINTS, Hints, Method, StageLayout
 from onnx_musco.arrays import Array, Shape
 
 
@@ -16,14 +16,7 @@ class Dense(Method):
     def max_ranks(self, shape: Shape) -> Ranks:
         return ()
 
-    def decompose(
-        self,
-        weight: Array,
-        ranks: Ranks,
-        start: Stages | None = None,
-        seed: int = 0,
-        rough: bool = False,
-    ) -> list[Array]:
+    def decompose(self, weight: Array, ranks: Ranks, hints: Hints = NO_HINTS) -> list[Array]:
         return [weight]
 
     def errors(self, weight: Array, candidates: Sequence[Ranks]) -> Array:

@@ -57,9 +57,8 @@ def eliminate(readers: Sequence[Reader], count: int) -> tuple[Array, Array]:
     while len(alive) > 1:
         # Many at once keeps the work in matrix products; near the end, each one matters.
         stride = max(min(count // _STRIDES, len(alive) // 8), 1)
-        cheapest = np.argsort(sum(reader.costs(alive) for reader in readers), kind="stable")[
-            :stride
-        ]
+        costs = sum(reader.costs(alive) for reader in readers)
+        cheapest = np.argsort(costs, kind="stable")[:stride]
         damages.append(damages[-1] + sum(reader.remove(alive[cheapest]) for reader in readers))
         order += alive[cheapest].tolist()
         removed.append(len(order))
@@ -82,6 +81,6 @@ def made_up_for(weight: Array, covariance: Array | None, kept: Array) -> Array:
 
 
 def _regularized(blocks: Array) -> Array:
-    """Rounding may have left them singular."""
+    """The blocks with a small ridge, since rounding may have left them singular."""
     sizes = np.abs(np.einsum("...kk->...k", blocks))
     return blocks + (1e-6 * sizes + 1e-30)[..., None] * np.eye(blocks.shape[-1])

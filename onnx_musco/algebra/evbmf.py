@@ -15,7 +15,7 @@ _ROUNDING = 1e-10
 
 
 def evbmf_rank(matrix: Array) -> int:
-    """The result depends on neither the matrix's scale nor its orientation."""
+    """The estimated rank, which depends on neither the matrix's scale nor its orientation."""
     peak = np.abs(matrix).max()
     if peak == 0:
         return 0

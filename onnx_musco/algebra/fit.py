@@ -9,6 +9,7 @@ import scipy.linalg
 from onnx_musco.algebra.chain import Choice, Stages, balance, compose, pack, unpack
 from onnx_musco.algebra.covariance import PatchMoments
 from onnx_musco.algebra.linalg import TINY, dot, leading_eigenvectors
+from onnx_musco.algebra.method import Hints
 from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.algebra.products import product
 from onnx_musco.algebra.refine import refine
@@ -47,9 +48,7 @@ def fit_weight(request: Request, whitening: Whitening) -> Fit:
     target = whitening.apply(request.weight)
     scale = float(np.abs(target).max()) or 1.0
     target = target / scale
-    start = request.start and whitening.apply_to_stages(request.start)
-    method = METHODS[request.choice.method]
-    stages = method.decompose(target, request.choice.ranks, start, request.seed)
+    stages = _decompose(request, target, whitening, rough=False)
     error = compose(stages) - target
     relative = dot(error, error) / (dot(target, target) + TINY)
     return Fit(_restore(stages, scale, whitening), math.sqrt(relative))
@@ -74,16 +73,12 @@ def fit_outputs(
     target /= scale
     pull = patches.covariance.times(target)
 
-    method, ranks = METHODS[request.choice.method], request.choice.ranks
     if request.choice == DENSE:
         stages = [unpack(target, weight.shape)]
     elif request.choice.method == "svd":
         stages = _reduced_rank_regression(target, pull, request)
     else:
-        start = request.start and whitening.apply_to_stages(request.start)
-        stages = method.decompose(
-            unpack(target, weight.shape), ranks, start, request.seed, rough=True
-        )
+        stages = _decompose(request, unpack(target, weight.shape), whitening, rough=True)
         steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 48))
         # By about this share, the error on the rows seen is below that on held-out ones.
         optimism = sum(stage.size for stage in stages) / (len(target) * moments.count)
@@ -99,6 +94,11 @@ def fit_outputs(
     return Fit(stages, math.sqrt(max(relative, 0)), bias)
 
 
+def _decompose(request: Request, target: Array, whitening: Whitening, rough: bool) -> list[Array]:
+    hints = Hints(request.start and whitening.apply_to_stages(request.start), request.seed, rough)
+    return METHODS[request.choice.method].decompose(target, request.choice.ranks, hints)
+
+
 def _reduced_rank_regression(target: Array, pull: Array, request: Request) -> list[Array]:
     """The exact optimum: project on the leading directions of the outputs."""
     shape, (rank,) = request.weight.shape, request.choice.ranks
@@ -106,9 +106,8 @@ def _reduced_rank_regression(target: Array, pull: Array, request: Request) -> li
         basis = leading_eigenvectors(product(pull, target.T), rank)
     else:
         span = scipy.linalg.qr(target, mode="economic")[0]
-        basis = span @ leading_eigenvectors(
-            product(product(span.T, pull), product(target.T, span)), rank
-        )
+        within_span = product(product(span.T, pull), product(target.T, span))
+        basis = span @ leading_eigenvectors(within_span, rank)
     first, second = METHODS["svd"].layout(shape, (rank,))
     return [unpack(product(basis.T, target), first.shape), unpack(basis, second.shape)]
 

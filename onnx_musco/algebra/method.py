@@ -26,6 +26,21 @@ class StageLayout:
         return StageLayout((outputs, inputs or 1, *window), tuple(axes), inputs is None)
 
 
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """For iterative solvers. To recompress, `start` holds the weight's present stages.
+
+    A `rough` result is enough where it is only the start of a refinement.
+    """
+
+    start: Stages | None = None
+    seed: int = 0
+    rough: bool = False
+
+
+NO_HINTS = Hints()
+
+
 class Method(ABC):
     """A decomposition. `shape` and `weight` are always `(out, in, *kernel)`."""
 
@@ -36,18 +51,8 @@ class Method(ABC):
     def max_ranks(self, shape: Shape) -> Ranks: ...
 
     @abstractmethod
-    def decompose(
-        self,
-        weight: Array,
-        ranks: Ranks,
-        start: Stages | None = None,
-        seed: int = 0,
-        rough: bool = False,
-    ) -> list[Array]:
-        """The stages nearest to `weight`. To recompress, `start` holds its present stages.
-
-        A `rough` result is enough where it is only the start of a refinement.
-        """
+    def decompose(self, weight: Array, ranks: Ranks, hints: Hints = NO_HINTS) -> list[Array]:
+        """The stages whose product is nearest to `weight`."""
 
     @abstractmethod
     def errors(self, weight: Array, candidates: Sequence[Ranks]) -> Array:

@@ -7,15 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from onnx_musco.algebra import als
-from onnx_musco.algebra.chain import (
-    Stages,
-    balance,
-    is_depthwise,
-    pack,
-    partial_products,
-    stage_gradients,
-    unpack,
-)
+from onnx_musco.algebra.chain import Stages, balance, is_depthwise, pack, partial_products, unpack
 from onnx_musco.algebra.covariance import Covariance
 from onnx_musco.algebra.linalg import TINY, damped_inverse, dot
 from onnx_musco.algebra.products import product
@@ -72,7 +64,7 @@ class _Objective:
         products = partial_products(packed)
         error = products[-1] - self._target
         pull = self._covariance.times(error)
-        loss, gradients = dot(error, pull), stage_gradients(packed, products, pull)
+        loss, gradients = dot(error, pull), _stage_gradients(packed, products, pull)
         if self.ridge:
             loss += self._penalize_terms(packed, gradients)
         return loss, self.flatten(gradients)
@@ -109,6 +101,21 @@ class _Objective:
             return self.flatten(steps)
 
         return apply
+
+
+def _stage_gradients(packed: Stages, products: Stages, gradient: Array) -> list[Array]:
+    """Carry a gradient on the last of the `partial_products` back to the packed stages."""
+    gradients = []
+    for stage, below in zip(packed[:0:-1], products[-2::-1]):
+        if is_depthwise(stage, len(below)):
+            gradient = gradient.reshape(*stage.shape[:2], -1)
+            gradients.append(gradient @ below[:, :, None])
+            gradient = (stage.transpose(0, 2, 1) @ gradient)[:, 0]
+        else:
+            gradient = gradient.reshape(-1, below.shape[1])
+            gradients.append(product(gradient, below.T).reshape(stage.shape))
+            gradient = product(stage.reshape(-1, len(below)).T, gradient)
+    return [gradient.reshape(packed[0].shape), *gradients[::-1]]
 
 
 def _inverse(gram: Array | None) -> Array | None:

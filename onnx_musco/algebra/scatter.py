@@ -39,7 +39,7 @@ class Scatter:
             self._include(second_moment(np.concatenate([rows - mean, between])))
 
     def merge(self, other: "Scatter") -> None:
-        """Both must be flushed."""
+        """Take in the other's rows. Both must be flushed."""
         self.distinct += other.distinct
         if other.count:
             self._include(other.total + second_moment(self._move_mean(other.mean, other.count)))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from onnx_musco.algebra.chain import Ranks, Stages, pack, unpack
+from onnx_musco.algebra.chain import Ranks, pack, unpack
 from onnx_musco.algebra.linalg import energies, left_vectors
-from onnx_musco.algebra.method import Method, StageLayout
+from onnx_musco.algebra.method import NO_HINTS, Hints, Method, StageLayout
 from onnx_musco.arrays import Array, Shape
 
 
@@ -27,14 +27,7 @@ class Svd(Method):
     def max_ranks(self, shape: Shape) -> Ranks:
         return (min(math.prod(stage.shape) for stage in self.layout(shape, (1,))),)
 
-    def decompose(
-        self,
-        weight: Array,
-        ranks: Ranks,
-        start: Stages | None = None,
-        seed: int = 0,
-        rough: bool = False,
-    ) -> list[Array]:
+    def decompose(self, weight: Array, ranks: Ranks, hints: Hints = NO_HINTS) -> list[Array]:
         matrix = self._matrix(weight)
         basis = left_vectors(matrix, ranks[0])
         first, second = self.layout(weight.shape, ranks)

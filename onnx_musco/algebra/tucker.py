@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from onnx_musco.algebra.chain import Ranks, Stages
+from onnx_musco.algebra.chain import Ranks
 from onnx_musco.algebra.linalg import left_vectors, multiply_axis, unfold
-from onnx_musco.algebra.method import Method, StageLayout
+from onnx_musco.algebra.method import NO_HINTS, Hints, Method, StageLayout
 from onnx_musco.algebra.tensorly_backend import numpy_tensorly
 from onnx_musco.arrays import Array, Shape
 
@@ -47,15 +47,8 @@ class Tucker2(Method):
     def max_ranks(self, shape: Shape) -> Ranks:
         return shape[1], shape[0]
 
-    def decompose(
-        self,
-        weight: Array,
-        ranks: Ranks,
-        start: Stages | None = None,
-        seed: int = 0,
-        rough: bool = False,
-    ) -> list[Array]:
-        inner, core, outer = _factors(weight, ranks, 1 if rough else _SWEEPS)
+    def decompose(self, weight: Array, ranks: Ranks, hints: Hints = NO_HINTS) -> list[Array]:
+        inner, core, outer = _factors(weight, ranks, 1 if hints.rough else _SWEEPS)
         first, _, last = self.layout(weight.shape, ranks)
         return [inner.T.reshape(first.shape), core, outer.reshape(last.shape)]
 

@@ -25,7 +25,7 @@ _ROWS = 6144
 
 
 class GroupSums:
-    """Of one group of a layer: its input channels, its kernel's axes, and its gradients."""
+    """Scatter matrices of one group of a layer: input channels, kernel axes, and gradients."""
 
     def __init__(self, layer: Layer) -> None:
         self._patch, self._centre = layer.shape[:0:-1], layer.takes_bias
@@ -96,13 +96,11 @@ class StatsCollector:
                 shape, own = values[layer.result].shape, weights.get(layer.name)
                 if not (total := positions(layer, shape)):
                     continue
-                sums.rows[layer.name] += (
-                    total,
-                    total if own is None else effective_rows(own).sum(),
-                    0
-                    if own is None or not has_tokens(layer, shape)
-                    else own[:, 0].sum(dtype=float),
-                )
+                if own is None:
+                    sums.rows[layer.name] += total, total, 0
+                else:
+                    first = own[:, 0].sum(dtype=float) if has_tokens(layer, shape) else 0
+                    sums.rows[layer.name] += total, effective_rows(own).sum(), first
                 # Each layer draws by itself, so a plan's layers get what the whole model's did.
                 seed = self._seed, zlib.crc32(layer.name.encode()), *batch.members
                 generator, groups = np.random.default_rng(seed), sums.groups[layer.name]

@@ -28,7 +28,7 @@ Substitution = tuple[Layer, Sequence[NodeProto], Mapping[str, Array]]
 
 
 @dataclass(frozen=True)
-class Order:
+class MomentRequest:
     """Take that `share` of the rows of the first `batches`; with no share, only move on to them.
 
     `shortcuts` are added to the layer's output and known already, so it corrects their error.
@@ -42,25 +42,29 @@ class Order:
 
 
 class Gatherer:
-    """The streams' activations are a cache: a batch that is missing starts from its samples."""
+    """Sums one worker's moments. A batch that the streams lack starts again from its samples."""
 
     def __init__(self, teacher: Stream, student: Stream, kept: Kept, seed: int) -> None:
         self._teacher, self._student, self._kept, self._seed = teacher, student, kept, seed
         self._joined, self._substituted = set[int](), 0
 
     def gather(
-        self, shard: Shard, weights: Mapping[int, Array | None], order: Order, *fitted: Substitution
+        self,
+        shard: Shard,
+        weights: Mapping[int, Array | None],
+        request: MomentRequest,
+        *fitted: Substitution,
     ) -> list[PatchMoments]:
-        """One for each group. `weights` has each batch's row weights, if it has any."""
+        """The moments of each of the layer's groups. `weights` has the row weights by batch."""
         for substitution in fitted[self._substituted :]:
             self._student.substitute(*substitution)
-        self._substituted, layer = len(fitted), order.layer
+        self._substituted, layer = len(fitted), request.layer
         groups = layer.form.groups
         moments = [
-            PatchMoments(layer.group_shape, layer.takes_bias, order.class_token)
+            PatchMoments(layer.group_shape, layer.takes_bias, request.class_token)
             for _ in range(groups)
         ]
-        for patches, outputs, own in self._blocks(shard, order, weights):
+        for patches, outputs, own in self._blocks(shard, request, weights):
             if not (np.isfinite(patches.sum()) and np.isfinite(outputs.sum())):
                 raise MuscoError(
                     f"values at layer {layer.name!r} are not finite; check the data's scale"
@@ -78,18 +82,18 @@ class Gatherer:
         return tempfile.TemporaryDirectory(prefix="onnx-musco-")
 
     def _blocks(
-        self, shard: Shard, order: Order, row_weights: Mapping[int, Array | None]
+        self, shard: Shard, request: MomentRequest, row_weights: Mapping[int, Array | None]
     ) -> Iterator[list[Array]]:
         """Patches, the outputs wanted for them, and their weights."""
-        layer, pending = order.layer, list[tuple[Array, Array, Array]]()
+        layer, pending = request.layer, list[tuple[Array, Array, Array]]()
         position = self._student.position(layer.result)
-        for batch, source, target, shortcuts in self._activations(shard, order):
-            if not (order.share and (total := positions(layer, target.shape))):
+        for batch, source, target, shortcuts in self._activations(shard, request):
+            if not (request.share and (total := positions(layer, target.shape))):
                 continue
             own = row_weights.get(batch)
             generator = np.random.default_rng([self._seed, position, batch])
             picks, weights = pick_rows(
-                np.ones(total) if own is None else own.astype(float), order.share, generator
+                np.ones(total) if own is None else own.astype(float), request.share, generator
             )
             if has_tokens(layer, target.shape):
                 weights *= outlier_weights(target, shortcuts)[picks]
@@ -104,11 +108,11 @@ class Gatherer:
             yield _joined(pending)
 
     def _activations(
-        self, shard: Shard, order: Order
+        self, shard: Shard, request: MomentRequest
     ) -> Iterator[tuple[int, Array, Array, list[Array]]]:
         """Each batch, the layer's input, the output wanted, and both models' shortcuts."""
-        layer, folder = order.layer, Path(self._folder.name)
-        batches = [batch for batch in shard.groups if batch < order.batches]
+        layer, folder = request.layer, Path(self._folder.name)
+        batches = [batch for batch in shard.groups if batch < request.batches]
         for batch in self._joined.difference(batches):
             self._teacher.forget(batch)
             self._student.forget(batch)
@@ -120,12 +124,12 @@ class Gatherer:
         old, self._joined = self._joined, set(batches)
         for batch in batches:
             feed = None if batch in old else next(joining)
-            wanted = self._teacher.advance(batch, feed, [layer.result, *order.shortcuts])
-            got = self._student.advance(batch, feed, [layer.source, *order.shortcuts])
+            wanted = self._teacher.advance(batch, feed, [layer.result, *request.shortcuts])
+            got = self._student.advance(batch, feed, [layer.source, *request.shortcuts])
             for name in wanted.keys() & self._kept.keys():
                 wanted[name] = wanted[name].take(self._kept[name][1], self._kept[name][0])
             target, added = wanted[layer.result], []
-            for name in order.shortcuts:
+            for name in request.shortcuts:
                 if wanted[name].shape == target.shape:
                     target = target + (wanted[name] - got[name])
                     added += [wanted[name], got[name]]

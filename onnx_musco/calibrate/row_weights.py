@@ -24,7 +24,7 @@ _LARGEST_NORM = 2.0
 
 
 def row_weights(layers: Sequence[Layer], gradients: Feed, samples: int) -> dict[str, Array]:
-    """By layer name: (samples, rows a sample), about 1 on average, in float16.
+    """Each row's weight, by layer name: (samples, rows a sample), about 1 on average, in float16.
 
     Padding is told by having no gradient in any layer of its shape, and gets no weight.
     """
@@ -122,7 +122,7 @@ def pick_rows(weights: Array, share: float, generator: np.random.Generator) -> t
 
 
 def has_tokens(layer: Layer, result: Sequence[int]) -> bool:
-    """Whether its output is (samples, tokens, channels)."""
+    """Whether the layer's output is (samples, tokens, channels)."""
     return layer.form.window is None and len(result) == 3 and layer.form.output_axis % 3 == 2
 
 

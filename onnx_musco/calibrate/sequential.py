@@ -1,4 +1,4 @@
-"""The statistics for each layer in turn, from as many samples as it needs."""
+"""Sequential calibration: each layer's moments in turn, from as many samples as it needs."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 from onnx_musco.algebra.chain import Chain
 from onnx_musco.algebra.covariance import PatchMoments, max_rows
-from onnx_musco.calibrate.gatherer import Gatherer, Kept, Order, Substitution
+from onnx_musco.calibrate.gatherer import Gatherer, Kept, MomentRequest, Substitution
 from onnx_musco.calibrate.row_weights import has_tokens
 from onnx_musco.calibrate.stats import CalibrationStats
 from onnx_musco.calibrate.stream import Stream
@@ -83,7 +83,7 @@ class Calibration:
         self._gather(layer, self._effort(layer)[0], 0.0)
 
     def moments(self, layer: Layer) -> list[PatchMoments]:
-        """One for each group."""
+        """The moments of the layer's input patches and wanted outputs, for each group."""
         return self._gather(layer, *self._effort(layer))
 
     def close(self) -> None:
@@ -102,10 +102,9 @@ class Calibration:
         here, terms = self._student.position(layer.result), self._network.added_to(layer.result)
         shortcuts = [name for name in terms if 0 <= self._student.position(name) < here]
         tokens = self._stats.class_token and has_tokens(layer, self._tensors[layer.result].shape)
-        order = Order(layer, shortcuts, batches, share, tokens)
-        parts = self._gatherers.call(
-            Gatherer.gather, zip(self._shards, weights), order, *self._fitted
-        )
+        request = MomentRequest(layer, shortcuts, batches, share, tokens)
+        shards = zip(self._shards, weights)
+        parts = self._gatherers.call(Gatherer.gather, shards, request, *self._fitted)
         return functools.reduce(lambda a, b: list(map(PatchMoments.merge, a, b)), parts)
 
     def _effort(self, layer: Layer) -> tuple[int, float]:
@@ -115,11 +114,7 @@ class Calibration:
             ROWS_PER_CHANNEL * layer.shape[1], ROWS_PER_VALUE * width, MIN_ROWS
         )
         per_batch, each = len(self._data) / len(self._groups), max(stats.positions, 1)
-        useful = (
-            np.clip(stats.effective_rows, *_USEFUL_ROWS)
-            if self._stats.row_weights
-            else _USEFUL_ROWS[1]
-        )
+        useful = np.clip(stats.effective_rows if self._stats.row_weights else np.inf, *_USEFUL_ROWS)
         distinct = max(each / _OVERLAP, 1) if layer.form.window else each
         wanted = math.ceil(rows / min(distinct, useful) / per_batch)
         position = self._student.position(layer.result)

@@ -102,7 +102,7 @@ class LayerStats:
         return DamageMetric(Whitening(roots), scale)
 
     def sensitivity(self, group: int, outputs: Array | None = None) -> Root | None:
-        """Of those `outputs`, or all. None if no gradient came."""
+        """The root of the gradients' covariance, on those `outputs` or all. None if it is 0."""
         gradients = self.groups[group].gradients
         covariance = _inflated(gradients.covariance(), self.unseen_variance / 3)
         if outputs is not None and covariance.ndim:
@@ -113,7 +113,7 @@ class LayerStats:
         return Root.of(covariance / (1 + ridge), ridge)
 
     def input_covariance(self, group: int) -> Array | None:
-        """Of the input channels, with a ridge for the rows that were not seen."""
+        """The input channels' covariance, with a ridge for the rows that were not seen."""
         inputs = self.groups[group].inputs
         if not inputs.count:
             return None

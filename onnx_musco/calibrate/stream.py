@@ -34,11 +34,7 @@ class Stream:
     """
 
     def __init__(
-        self,
-        network: Network,
-        layers: Sequence[Layer],
-        tensors: Tensors,
-        device: Device,
+        self, network: Network, layers: Sequence[Layer], tensors: Tensors, device: Device
     ) -> None:
         self._network, self._tensors, self._device = network, tensors, device
         self._weights, self._folder = dict(network.weights), Path()
@@ -53,7 +49,7 @@ class Stream:
         self._sessions: dict[int, Session] = {}
 
     def position(self, tensor: str) -> int:
-        """That of the unit which writes it. Inputs and constants come before all units."""
+        """The index of the unit that writes the tensor, or -1 for an input or a constant."""
         return self._written.get(tensor, -1)
 
     def live_bytes(self) -> Array:
@@ -75,7 +71,7 @@ class Stream:
         self._weights |= weights
 
     def aim(self, position: int, folder: Path) -> None:
-        """Activations are kept in `folder`."""
+        """Set the position that `advance` brings batches to. Activations are kept in `folder`."""
         self._goal, self._folder = position, folder
         self._sessions.clear()
 
@@ -134,9 +130,7 @@ def _units(network: Network, layers: Sequence[Layer], tensors: Tensors) -> list[
         nodes = tuple(network.nodes[i] for i in layer.nodes) if layer else (node,)
         inputs = [layer.source] if layer else reads(node)
         brought = [unstored[name] for name in inputs if name in unstored]
-        needs = frozenset(name for name in inputs if name in depths).union(
-            *(u.reads for u in brought)
-        )
+        needs = frozenset(n for n in inputs if n in depths).union(*(u.reads for u in brought))
         earlier = {tuple(each.output): each for unit in brought for each in unit.nodes}
         unit = _Unit((*earlier.values(), *nodes), needs, tuple(filter(None, node.output)))
         if not layer and not (needs and all(name in tensors for name in unit.writes)):

@@ -52,10 +52,7 @@ def show_report(report: Report) -> None:
 
 def show_inspection(found: Mapping[str, Any]) -> None:
     def row(layer: Mapping[str, Any]) -> list[str]:
-        chain = (
-            layer["method"]
-            and f"a {layer['method']} chain of {', '.join(map(str, layer['ranks']))}"
-        )
+        ranks = ", ".join(map(str, layer["ranks"] or ()))
         return [
             layer["name"],
             layer["op_type"],
@@ -63,13 +60,11 @@ def show_inspection(found: Mapping[str, Any]) -> None:
             f"{layer['macs_share']:.1%}",
             "" if layer["time_share"] is None else f"{layer['time_share']:.1%}",
             ", ".join(map(str, layer["evbmf_ranks"] or ())),
-            chain or layer["reason"] or "",
+            f"a {layer['method']} chain of {ranks}" if layer["method"] else layer["reason"] or "",
         ]
 
-    _table(
-        ("Layer", "Operator", "Shape", "MACs", "Time", "EVBMF rank", "Note"),
-        map(row, found["layers"]),
-    )
+    headings = "Layer", "Operator", "Shape", "MACs", "Time", "EVBMF rank", "Note"
+    _table(headings, map(row, found["layers"]))
     widths = [WidthReport(**each) for each in found["widths"]]
     if rows := [(each.name, each.kind, each.units) for each in widths if not each.reason]:
         _table(summary.WIDTH_HEADINGS, rows)
@@ -140,26 +135,20 @@ def show_timings(timed: Mapping[str, Any]) -> None:
         for run in timed["runs"]
         for model in run["models"]
     ]
-    _table(
-        ("Model", "Threads", "Batch", "p50, ms", "p90, ms", "p99, ms", "Samples/s", "Speed-up"),
-        rows,
-    )
+    headings = "Model", "Threads", "Batch", "p50, ms", "p90, ms", "p99, ms", "Samples/s", "Speed-up"
+    _table(headings, rows)
     for run in (run for run in timed["runs"] if "layers_ms" in run["models"][0]):
         columns = [
             m["layers_ms"] | {f"other {op}": ms for op, ms in m["other_ms"].items()}
             for m in run["models"]
         ]
         names = dict.fromkeys(name for column in columns for name in column)
+        setting = f"ms, threads {run['threads']}, batch {run['batch']}"
         _table(
-            (
-                f"ms, threads {run['threads']}, batch {run['batch']}",
-                *(model["path"] for model in run["models"]),
-            ),
+            (setting, *(model["path"] for model in run["models"])),
             ([name, *(f"{c[name]:.3f}" if name in c else "" for c in columns)] for name in names),
         )
     for model in (model for model in timed["runs"][0]["models"] if model["node_share"] < 1):
         say(f"The provider takes {model['node_share']:.0%} of the nodes of {model['path']}")
-    say(
-        f"provider {timed['provider']}; "
-        + "; ".join(f"{key} {value}" for key, value in timed["machine"].items())
-    )
+    facts = {"provider": timed["provider"], **timed["machine"]}
+    say("; ".join(f"{key} {value}" for key, value in facts.items()))

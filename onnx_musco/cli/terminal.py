@@ -38,9 +38,8 @@ class _Warnings(logging.Handler):
         self._screen = screen
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._screen.print(
-            printable(f"warning: {record.getMessage()}"), style="yellow", soft_wrap=True
-        )
+        line = printable(f"warning: {record.getMessage()}")
+        self._screen.print(line, style="yellow", soft_wrap=True)
 
 
 class _Status:

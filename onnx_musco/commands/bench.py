@@ -1,4 +1,4 @@
-"""`bench`."""
+"""The `bench` command: latency and throughput of models, timed side by side."""
 
 import itertools
 import math
@@ -38,9 +38,7 @@ def bench(
     """Time models side by side, for `seconds` a setting. Returns what `bench --json` prints."""
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds must be above 0, not {seconds}")
-    counts, batches = (
-        value if isinstance(value, Sequence) else [value] for value in (threads, batch)
-    )
+    counts, batches = (v if isinstance(v, Sequence) else [v] for v in (threads, batch))
     settings = [
         InputOptions.of({**options, "threads": count, "batch": size})
         for count, size in itertools.product(counts or [None], batches or [1])
@@ -64,9 +62,8 @@ def bench(
             device = setting.device()
             shares = [node_share(model.as_given, device, feed) for model, feed in zip(loaded, own)]
             repeaters = [repeater(model.as_given, device, feed) for model, feed in zip(loaded, own)]
-            times = interleave(
-                repeaters, seconds, f"Timing: threads {device.threads}, batch {setting.batch}"
-            )
+            activity = f"Timing: threads {device.threads}, batch {setting.batch}"
+            times = interleave(repeaters, seconds, activity)
             sizes = [max(setting.batch, each.rows_a_sample) for each in samples]
             rows = [
                 _figures(model, each, times[0], size)
@@ -74,14 +71,8 @@ def bench(
                 | (_by_layer(model, device, feed) if layers else {})
                 for model, each, feed, size, share in zip(loaded, times, own, sizes, shares)
             ]
-            runs.append(
-                {
-                    "threads": device.threads,
-                    "batch": sizes[0],
-                    "rounds": times.shape[1],
-                    "models": rows,
-                }
-            )
+            run = {"threads": device.threads, "batch": sizes[0], "rounds": times.shape[1]}
+            runs.append(run | {"models": rows})
     return {
         "provider": device.label,
         "machine": describe_machine(device),

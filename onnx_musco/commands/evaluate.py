@@ -1,4 +1,4 @@
-"""`evaluate`."""
+"""The `evaluate` command: each model's score, and its loss against the first."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -14,7 +14,7 @@ from onnx_musco.inputs.options import InputOptions
 from onnx_musco.inputs.samples import open_samples
 from onnx_musco.report.model import TaskReport
 from onnx_musco.runtime.session import RuntimeFailure
-from onnx_musco.tasks.scorer import Metric, scorer_for
+from onnx_musco.tasks.scorer import Metric, Scorer
 
 
 def evaluate(
@@ -38,7 +38,7 @@ def evaluate(
         data = open_samples(first, val_data, settings, scratch, split="val")
         task, evidence = find_task(first.network, data, settings)
         data, device = for_task(data, task, settings.val_labels), settings.device().for_work()
-        scorer = scorer_for(task, evidence, data, device, metric, first.source.network)
+        scorer = Scorer(task, evidence, data, device, metric, first.source.network)
         try:
             scores = [scorer.original, *(scorer.score(other.network) for other in others)]
         except RuntimeFailure as error:

@@ -20,7 +20,7 @@ from onnx_musco.inputs.samples import deployment_feed, open_samples, split_held_
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import Device
-from onnx_musco.tasks.scorer import Scorer, scorer_for
+from onnx_musco.tasks.scorer import Scorer
 from onnx_musco.tasks.view import View
 from onnx_musco.techniques.tokens.single import without_unread_tokens
 from onnx_musco.train.tuner import require_backend
@@ -95,7 +95,7 @@ def set_up(
     reference = Reference(
         lean, lean_tensors, network, tensors, task, view, fitted, held_out, device, options.seed
     )
-    scorer = scorer_for(task, evidence, scored, device, given.metric, model.source.network)
+    scorer = Scorer(task, evidence, scored, device, given.metric, model.source.network)
     return Setup(reference, deployment, scorer, data, scored, scored_on)
 
 

@@ -21,7 +21,7 @@ class Deployment:
             ) from error
 
     def times(self, *models: Model, seconds: float, activity: str | None = None) -> Array:
-        """Those of the given model, then of each of `models`: (models, rounds, runs)."""
+        """Seconds a run of the given model, then of each of `models`: (models, rounds, runs)."""
         others = (repeater(model, self.device, self.feed) for model in models)
         return interleave([self._given, *others], seconds, activity)
 

@@ -1,12 +1,10 @@
 """The fit's matrix products, on ONNX Runtime: the provider's GPU, or the CPU's widest kernels."""
 
-from dataclasses import replace
-
 import numpy as np
-from onnx import helper
 
 from onnx_musco.arrays import Array
-from onnx_musco.graph.network import Network, typed
+from onnx_musco.graph.builder import Builder
+from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 
@@ -20,13 +18,10 @@ class RuntimeMultiplier:
         # A transposed view goes in as it lies in memory, with Gemm's flag set.
         flips = left.strides[0] < left.strides[1], right.strides[0] < right.strides[1]
         if flips not in self._sessions:
-            gemm = helper.make_node(
-                "Gemm", ["a", "b"], ["y"], transA=int(flips[0]), transB=int(flips[1])
-            )
-            a, b, y = (typed(name, np.float32, [None, None]) for name in "aby")
-            network = replace(Network.empty(13), nodes=(gemm,), inputs=(a, b), outputs=(y,))
-            self._sessions[flips] = Session(network, self._device, arena=False)
-        operands = (
-            np.ascontiguousarray(m.T if flip else m) for m, flip in zip((left, right), flips)
-        )
-        return np.asarray(self._sessions[flips].run(dict(zip("ab", operands)))["y"])
+            g = Builder(Network.empty(13))
+            a, b = (g.input(name, np.float32, [None, None]) for name in "ab")
+            g.Gemm(a, b, transA=int(flips[0]), transB=int(flips[1]), output="y")
+            self._sessions[flips] = Session(g.finish(["y"]), self._device, arena=False)
+        operands = left.T if flips[0] else left, right.T if flips[1] else right
+        feed = dict(zip("ab", map(np.ascontiguousarray, operands)))
+        return np.asarray(self._sessions[flips].run(feed)["y"])

@@ -7,8 +7,6 @@ and any part that is cut out of either draw the same noise, in every run.
 import functools
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import onnxruntime
@@ -16,7 +14,8 @@ from onnx import GraphProto, NodeProto, TensorProto, helper, parser
 
 from onnx_musco.arrays import Array
 from onnx_musco.events import warn
-from onnx_musco.graph.network import Network, attributes, edited, is_standard, subgraphs
+from onnx_musco.graph.builder import Builder
+from onnx_musco.graph.network import Network, attributes, is_standard, subgraphs
 from onnx_musco.runtime.providers import CPU
 
 # A prime, so that the noise does not repeat in step with any axis.
@@ -28,9 +27,9 @@ _SOURCES = ("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformL
 def with_fixed_noise(network: Network) -> Network:
     if network.opset < _OLDEST_OPSET or not any(_random(network.nodes, network, loops=False)):
         return network
-    rewriter = _Rewriter(network)
-    nodes = tuple(rewriter.rewritten(network.nodes))
-    return replace(network, nodes=nodes, weights={**network.weights, **rewriter.weights})
+    g = _NoiseBuilder(network, keep_nodes=False)
+    g.rewrite(network.nodes)
+    return g.built()
 
 
 def warn_of_noise(network: Network) -> None:
@@ -70,88 +69,67 @@ def _random(
             yield from _random(graph.node, network, loops)
 
 
-class _Rewriter:
+class _NoiseBuilder(Builder):
     """Writes only operators whose form has not changed since opset 9."""
 
-    def __init__(self, network: Network) -> None:
-        self._network, self._names = network, network.names()
-        self._nodes: list[NodeProto] = []
-        self.weights: dict[str, Array] = {}
-
-    def rewritten(self, nodes: Iterable[NodeProto]) -> Iterator[NodeProto]:
+    def rewrite(self, nodes: Iterable[NodeProto]) -> None:
         """A loop is left alone: the same noise in each turn would change what it computes."""
         for node in nodes:
-            if _is_random(node, self._network.constants):
-                self._nodes = []
+            if _is_random(node, self.network.constants):
                 for name, value in zip(node.output, self._outputs(node)):
-                    self._nodes += [helper.make_node("Identity", [value], [name])] if name else []
-                yield from self._nodes
-            elif node.op_type == "If":
-                copy = edited(node)
-                for graph in subgraphs(copy):
-                    body = [edited(child) for child in self.rewritten(graph.node)]
-                    del graph.node[:]
-                    graph.node.extend(body)
-                yield copy
-            else:
-                yield node
+                    if name:
+                        self.Identity(value, output=name)
+                continue
+            copy = self.copy(node)
+            for graph in subgraphs(copy) if node.op_type == "If" else ():
+                outer, self.nodes = self.nodes, []
+                self.rewrite(graph.node)
+                del graph.node[:]
+                graph.node.extend(self.nodes)
+                self.nodes = outer
 
     def _outputs(self, node: NodeProto) -> list[str]:
-        add, given = self._add, attributes(node)
+        g, given = self, attributes(node)
         generator = np.random.default_rng(zlib.crc32(node.output[0].encode()))
         if node.op_type == "Multinomial":
             # The largest logit after Gumbel noise is a draw from their softmax.
-            rows = add("Reshape", self._real(node.input[0]), [0, 1, -1])
-            logits = add("Tile", rows, [1, given.get("sample_size", 1), 1])
-            noise = self._look_up(generator.gumbel(size=_TABLE_SIZE), add("Shape", logits))
-            drawn = add("ArgMax", add("Add", logits, noise), axis=2, keepdims=0)
-            return [add("Cast", drawn, to=given.get("dtype", TensorProto.INT32))]
+            rows = g.Reshape(g.real(node.input[0]), [0, 1, -1])
+            logits = g.Tile(rows, [1, given.get("sample_size", 1), 1])
+            noise = _look_up(g, generator.gumbel(size=_TABLE_SIZE), g.Shape(logits))
+            drawn = g.ArgMax(g.Add(logits, noise), axis=2, keepdims=0)
+            return [g.Cast(drawn, to=given.get("dtype", TensorProto.INT32))]
         if "Normal" in node.op_type:
             table = generator.normal(given.get("mean", 0), given.get("scale", 1), _TABLE_SIZE)
         else:
             table = generator.uniform(given.get("low", 0), given.get("high", 1), _TABLE_SIZE)
-        shape = add("Shape", node.input[0]) if node.input else self._constant(given["shape"])
-        values, masks = self._look_up(table, shape), []
+        shape = g.Shape(node.input[0]) if node.input else g.constant(given["shape"])
+        values, masks = _look_up(g, table, shape), []
         if node.op_type == "Bernoulli":
-            values = add(_bernoulli_comparison(), values, self._real(node.input[0]))
+            values = g.node(_bernoulli_comparison(), values, g.real(node.input[0]))
         if node.op_type == "Dropout":
-            ratio = self._real(node.input[1]) if node.input[1] else np.float32(0.5)
-            share = add("Sub", np.float32(1), add("Mul", ratio, self._real(node.input[2])))
-            masks = [add("Less", values, share)]
-            values = add("Mul", self._real(node.input[0]), add("Div", self._real(masks[0]), share))
+            ratio = g.real(node.input[1]) if node.input[1] else 0.5
+            share = g.Sub(1.0, g.Mul(ratio, g.real(node.input[2])))
+            masks = [g.Less(values, share)]
+            values = g.Mul(g.real(node.input[0]), g.Div(g.real(masks[0]), share))
         dtype = given.get("dtype") or (node.input and self._types.get(node.input[0]))
-        return [add("Cast", values, to=dtype or TensorProto.FLOAT), *masks]
-
-    def _look_up(self, table: Array, shape: str) -> str:
-        """The table, repeated until it fills the shape."""
-        add, one = self._add, helper.make_tensor("one", TensorProto.FLOAT, [1], [1])
-        ones = add("Reshape", add("ConstantOfShape", shape, value=one), [-1])
-        repeats = add("Add", add("Div", add("Shape", ones), [_TABLE_SIZE]), [1])
-        repeated = add("Tile", table.astype(np.float32), repeats)
-        return add("Reshape", add("Gather", repeated, add("NonZero", ones)), shape)
+        return [g.Cast(values, to=dtype or TensorProto.FLOAT), *masks]
 
     @functools.cached_property
     def _types(self) -> dict[str, int]:
-        return dict(_element_types(self._network.inferred()))
+        return dict(_element_types(self.network.inferred()))
 
-    def _real(self, name: str) -> str:
-        return self._add("Cast", name, to=TensorProto.FLOAT)
 
-    def _add(self, op_type: str, *operands: Any, **given: Any) -> str:
-        inputs = [each if isinstance(each, str) else self._constant(each) for each in operands]
-        output = self._names.fresh(f"noise/{op_type}")
-        self._nodes.append(helper.make_node(op_type, inputs, [output], output, **given))
-        return output
-
-    def _constant(self, value: Any) -> str:
-        name = self._names.fresh("noise/constant")
-        self.weights[name] = np.asarray(value, np.int64 if isinstance(value, list) else None)
-        return name
+def _look_up(g: Builder, table: Array, shape: str) -> str:
+    """The table, repeated until it fills the shape."""
+    one = helper.make_tensor("one", TensorProto.FLOAT, [1], [1])
+    ones = g.Reshape(g.ConstantOfShape(shape, value=one), [-1])
+    repeated = g.Tile(table.astype(np.float32), g.Add(g.Div(g.Shape(ones), [_TABLE_SIZE]), [1]))
+    return g.Reshape(g.Gather(repeated, g.NonZero(ones)), shape)
 
 
 @functools.cache
 def _bernoulli_comparison() -> str:
-    """ONNX Runtime 1.32 draws 1 with the chance 1 - p, against the standard. We do as it does."""
+    """ONNX Runtime 1.32 draws 1 with probability 1 - p, against the standard. We do as it does."""
     model = parser.parse_model(
         '<ir_version: 8, opset_import: ["" : 15]> g (float[1] p) => (float[1] y) {y = Bernoulli(p)}'
     )

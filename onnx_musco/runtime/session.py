@@ -114,7 +114,12 @@ class Session:
     def run_on_device(self, feed: Mapping[str, OrtValue]) -> dict[str, OrtValue]:
         """As `run`, with nothing copied to or from the device."""
         with runtime_errors():
-            binding = self._bind(feed)
+            binding = self.inner.io_binding()
+            for name, value in self._taken(feed).items():
+                binding.bind_ortvalue_input(name, value)
+            for name in self.outputs:
+                binding.bind_output(name, self.device.memory)
+            binding.synchronize_inputs()
             self.inner.run_with_iobinding(binding)
             binding.synchronize_outputs()
             # The outputs keep the binding alive; it must not keep the step before alive too.
@@ -134,15 +139,6 @@ class Session:
 
     def _taken(self, feed: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in feed.items() if name in self.inputs}
-
-    def _bind(self, feed: Mapping[str, OrtValue]) -> Any:
-        binding = self.inner.io_binding()
-        for name, value in self._taken(feed).items():
-            binding.bind_ortvalue_input(name, value)
-        for name in self.outputs:
-            binding.bind_output(name, self.device.memory)
-        binding.synchronize_inputs()
-        return binding
 
 
 def to_device(array: Array, memory: str) -> OrtValue:

@@ -29,12 +29,8 @@ class ClassScores:
     @staticmethod
     def of(evidence: Evidence, name: str, axis: int) -> "ClassScores":
         node = evidence.last_node(name)
-        if (
-            node
-            and node.op_type in SOFTMAXES
-            and name in node.output
-            and node.input[0] in evidence.values
-        ):
+        is_softmax = node and node.op_type in SOFTMAXES and name in node.output
+        if node and is_softmax and node.input[0] in evidence.values:
             name = node.input[0]
         rows = evidence.rows(name, axis)
         normalized = sum_to_one(rows) or evidence.last_operator(name) == "Sigmoid"
@@ -48,7 +44,7 @@ class ClassScores:
         return max(self.shape[self.axis], 2)
 
     def logits(self, g: Builder) -> str:
-        """(rows, places, classes)."""
+        """Append nodes for the scores as logits: (rows, places, classes)."""
         values = channels_last(g, self.tensor, self.shape, self.axis)
         if self.shape[self.axis] == 1:
             first = g.Sub(1.0, values) if self.are_probabilities else g.Mul(values, 0.0)
@@ -68,7 +64,7 @@ def winners(values: Array, axis: int, threshold: float) -> Array:
 
 
 def class_names(network: Network) -> dict[int, str]:
-    """Those in Ultralytics' metadata."""
+    """The classes' names by index, from Ultralytics' metadata."""
     try:
         names = ast.literal_eval(network.metadata("names") or "{}")
         listed = names.items() if isinstance(names, dict) else enumerate(names)

@@ -1,4 +1,4 @@
-"""A class a sample."""
+"""Classification: one class for each sample."""
 
 import math
 from collections.abc import Sequence
@@ -40,14 +40,15 @@ class Classify(Task[_Picks]):
     ruin = Allowance(error=0.5, surely={"top1": 12.0, "agreement": 30.0})
     typical, stand_in_error = Typical(0.15, 2.0, 14), 0.18
 
-    def __init__(self, evidence: Evidence, output: str, scores: str, reason: str) -> None:
+    def __init__(self, evidence: Evidence, output: str, scores: str, why: str, sure: bool) -> None:
         """The class is read from `output`. `scores` is that, or what it was picked from."""
         shape, self._names = evidence.shape(scores), class_names(evidence.network)
         axis = int(np.argmax(shape[1:])) + 1 if len(shape) > 1 else None
         self._scores = None if axis is None else ClassScores.of(evidence, scores, axis)
         self._width = 1 if axis is None else shape[axis]
         self._threshold = 0.5 * (evidence.last_operator(scores) == "Sigmoid")
-        self.reason, self.outputs, self.classes = reason, [output], max(self._width, 2)
+        self.reason, self.sure = f"output {output!r} {why}", sure
+        self.outputs, self.classes = [output], max(self._width, 2)
         self.viewed = [scores] if self._scores and scores in evidence.ends else []
         self.alike, self.gives_logits = [output, scores], bool(self.viewed)
 
@@ -56,13 +57,8 @@ class Classify(Task[_Picks]):
         found = [each for name in evidence.outputs if (each := cls._from(evidence, name, forced))]
         if len(evidence.outputs) > 1 and not forced and evidence.labels is None:
             found = [task for task in found if task.sure]
-        inner = evidence.network.computing(
-            name
-            for task in found
-            for node in [evidence.last_node(task.outputs[0])]
-            if node
-            for name in node.input
-        ).producers
+        last_nodes = filter(None, (evidence.last_node(task.outputs[0]) for task in found))
+        inner = evidence.network.computing(n for node in last_nodes for n in node.input).producers
         return max(
             found,
             key=lambda t: (t._accuracy(evidence), t.sure, t.outputs[0] not in inner),
@@ -76,33 +72,27 @@ class Classify(Task[_Picks]):
             ends = evidence.ends_behind(name)[-1:]
             picked = name in evidence.selected or last == "ZipMap"
             whole = last == "ZipMap" or (isinstance(first, np.ndarray) and first.dtype.kind in "iu")
-            ranked = {"ArgMax", "TopK", "ZipMap"} & {
-                node.op_type for node in evidence.network.computing([name]).nodes[-4:]
-            }
+            last_nodes = evidence.network.computing([name]).nodes[-4:]
+            ranked = any(node.op_type in ("ArgMax", "TopK", "ZipMap") for node in last_nodes)
             if picked and whole and ranked and ends and _is_vector(evidence, ends[0]):
-                return cls(evidence, name, ends[0], f"output {name!r} holds the best classes")
+                return cls(evidence, name, ends[0], "holds the best classes", True)
             return None
         if name in evidence.selected or not _is_vector(evidence, name):
             return None
         rows = np.concatenate([value.reshape(len(value), -1) for value in evidence.values[name]])
         named = SCORE_NAMES.search(name) and (len(set(rows.argmax(axis=1))) > 1 or _compete(rows))
         if last in SOFTMAXES or sum_to_one(rows):
-            return cls(evidence, name, name, f"output {name!r} holds class probabilities")
-        if rows.shape[1] == 1 and last == "Sigmoid":
-            task = cls(evidence, name, name, f"output {name!r} is one probability")
+            cause, sure = "holds class probabilities", True
+        elif rows.shape[1] == 1 and last == "Sigmoid":
+            cause, sure = "is one probability", False
         elif evidence.labels is not None or forced or named:
             cause = "has class labels" if evidence.labels is not None else "holds class scores"
-            task = cls(evidence, name, name, f"output {name!r} {cause}")
-            task.sure = bool(forced or SCORE_NAMES.search(name)) or (
-                last in _LINEAR_ENDS and _is_linear(evidence, name)
-            )
-            return task
-        elif last in _LINEAR_ENDS and _is_linear(evidence, name) and _compete(rows):
-            task = cls(evidence, name, name, f"output {name!r} looks like class scores")
+            sure = bool(forced or SCORE_NAMES.search(name)) or _is_linear(evidence, name)
+        elif _is_linear(evidence, name) and _compete(rows):
+            cause, sure = "looks like class scores", False
         else:
             return None
-        task.sure = False
-        return task
+        return cls(evidence, name, name, cause, sure)
 
     def view(self, g: Builder) -> list[Term]:
         if not (self._scores and self.viewed):
@@ -134,16 +124,13 @@ class Classify(Task[_Picks]):
             return None
         before, after, labels = np.array(known).T
         self._question_labels(before, labels)
-        return Rating(
-            "top1", percentage(after == labels), paired_drop(before == labels, after == labels)
-        )
+        right = after == labels
+        return Rating("top1", percentage(right), paired_drop(before == labels, right))
 
     def likely_drop(self, score: Score) -> float:
         """Doubtful answers change first, and a model has about as many of those as mistakes."""
-        changed, mistakes = (
-            score.drop_without_labels or 0,
-            100 - score.value.value - score.drop.value,
-        )
+        changed = score.drop_without_labels or 0
+        mistakes = 100 - score.value.value - score.drop.value
         return changed * min(_COST_OF_A_CHANGE * changed / max(mistakes, 1e-9), 1)
 
     def harm(self, row: _Picks) -> float:
@@ -164,8 +151,7 @@ class Classify(Task[_Picks]):
 
     def _accuracy(self, evidence: Evidence) -> float:
         """To tell class scores from features beside them. Chance counts as 0."""
-        (name,) = self.outputs
-        picks = np.concatenate([self._picks({name: value}) for value in evidence.values[name]])
+        picks = np.concatenate([self._picks(each) for each in evidence.samples(*self.outputs)])
         if evidence.labels is None or len(picks) != len(evidence.labels):
             return 0.0
         return float(np.floor(3 * np.mean(picks == evidence.labels)))

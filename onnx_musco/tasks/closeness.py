@@ -42,7 +42,7 @@ class ChannelGroups:
     """Tensors whose meaning is not known, with each group of channels against its own spread."""
 
     def __init__(self, evidence: Evidence, names: Sequence[str]) -> None:
-        self.names, self._heads = names, find_heads(evidence, names)
+        self._heads = find_heads(evidence, names)
         readings: list[Reading] = []
 
         def build(g: Builder) -> list[str]:
@@ -50,10 +50,7 @@ class ChannelGroups:
             return [name for each in readings for name in (each.term.values, each.term.weights)]
 
         self._run = NodeRunner([*names, *filter(None, (h.mask for h in self._heads))], build)
-        seen = [
-            self._run(feed | {name: evidence.values[name][index] for name in names})
-            for index, feed in enumerate(evidence.feeds)
-        ]
+        seen = list(map(self._run, evidence.samples(*names)))
         self._scales = [
             _scales(reading, [each[2 * i] for each in seen], [each[2 * i + 1] for each in seen])
             for i, reading in enumerate(readings)
@@ -85,9 +82,7 @@ def _scales(reading: Reading, values: Sequence[Array], weights: Sequence[Array])
     squares = [np.broadcast_to(np.square(w), v.shape) for v, w in zip(values, weights)]
 
     def total(arrays: Sequence[Array]) -> Array:
-        return np.sum([(w * a).sum((0, 1), float) for w, a in zip(squares, arrays)], axis=0) / len(
-            values
-        )
+        return np.mean([(w * a).sum((0, 1), float) for w, a in zip(squares, arrays)], axis=0)
 
     mass, plain = total([np.ones(1, "f")] * len(values)) + 1e-30, reading.roles == PLAIN
     means, template = (total(values) / mass).astype("f"), None
@@ -108,17 +103,13 @@ def _scales(reading: Reading, values: Sequence[Array], weights: Sequence[Array])
     if len(plain) > _FEW_CHANNELS:
         # Channels are alike until there is a gap in their sizes.
         order = np.argsort(variances)
-        likeness[order] = np.cumsum(
-            np.diff(np.log(variances[order]), prepend=np.inf) > np.log(_GAP)
-        )
-        usuals = np.array(
-            [np.median(variances[likeness == each]) for each in range(likeness.max() + 1)]
-        )
+        gaps = np.diff(np.log(variances[order]), prepend=np.inf) > np.log(_GAP)
+        likeness[order] = np.cumsum(gaps)
+        usuals = np.array([np.median(variances[likeness == each]) for each in np.unique(likeness)])
         variances = np.where(plain, np.maximum(variances, usuals[likeness] / _GAP), variances)
     keys = np.where(plain, 4 * likeness, reading.roles)
-    role_totals, role_counts = (
-        np.bincount(reading.roles, w)[reading.roles] for w in (variances, None)
-    )
+    role_totals = np.bincount(reading.roles, variances)[reading.roles]
+    role_counts = np.bincount(reading.roles)[reading.roles]
     # Scores share one scale, so a class that never shows counts for little.
     counts_for = 1 / np.where(plain, variances * role_counts, role_totals)
     groups = (keys[:, None] == np.unique(keys)) * counts_for[:, None]

@@ -1,4 +1,4 @@
-"""Vectors that are compared by their cosine."""
+"""Embeddings: vectors that are compared by their cosine."""
 
 import re
 from collections.abc import Sequence
@@ -45,8 +45,7 @@ class Embed(Task[_Vectors]):
         self._shape, self._mask = evidence.shape(name), evidence.mask_for(name)
         self._axis = 1 if len(self._shape) == 4 else -1
         self.viewed = [name] if name in evidence.ends else []
-        seen = zip(evidence.values[name], evidence.feeds)
-        pooled = np.concatenate([self._pooled({name: value, **feed}) for value, feed in seen])
+        pooled = np.concatenate([self._pooled(each) for each in evidence.samples(name)])
         # Vectors that share a large part differ by little, and that little has to survive.
         self._distance = max(float(np.sqrt(pooled.var(axis=0).sum())), 0.1)
         rows = evidence.rows(name, self._axis)
@@ -59,11 +58,8 @@ class Embed(Task[_Vectors]):
             shape = evidence.shape(name)
             axis = 1 if len(shape) == 4 else -1
             vector = len(shape) == 2 or (len(shape) == 4 and shape[2:] == (1, 1))
-            if (
-                not (vector or len(shape) == 3)
-                or shape[axis] < 2
-                or not evidence.is_fixed(name, axis)
-            ):
+            fits = (vector or len(shape) == 3) and shape[axis] > 1
+            if not (fits and evidence.is_fixed(name, axis)):
                 continue
             norms = np.linalg.norm(evidence.rows(name, axis), axis=1)
             wide = shape[axis] >= _NARROWEST
@@ -79,12 +75,8 @@ class Embed(Task[_Vectors]):
         if not found:
             return None
         _, name, cause, sure = min(found, key=lambda each: each[0])
-        return cls(
-            evidence,
-            name,
-            f"output {name!r} {cause}",
-            sure and (forced or not _has_logits(evidence)),
-        )
+        has_logits = any("logit" in each.lower() for each in evidence.outputs)
+        return cls(evidence, name, f"output {name!r} {cause}", sure and (forced or not has_logits))
 
     def view(self, g: Builder) -> list[Term]:
         if not self.viewed:
@@ -143,24 +135,16 @@ class Embed(Task[_Vectors]):
 
     def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
         before, after = self._pooled(wanted)[0], self._pooled(got)[0]
-        first, second = (
-            ", ".join(f"{v:.3f}" for v in each[:4]) + ", ..." for each in (before, after)
-        )
+        first, second = (", ".join(f"{v:.3f}" for v in e[:4]) + ", ..." for e in (before, after))
         text = f"{second}\ncosine with the original: {before @ after:.4f}"
         return Answer(first, sample.picture), Answer(text, sample.picture)
 
     def _pooled(self, outputs: Outputs) -> Array:
-        """Of length 1: (rows, width). `outputs` holds the inputs too."""
+        """Mean-pooled unit vectors: (rows, width). `outputs` holds the inputs too."""
         values = np.moveaxis(as_float(outputs[self.outputs[0]]), self._axis, -1)
         values = values.reshape(len(values), -1, values.shape[-1])
         total = (values * outputs[self._mask][:, :, None] if self._mask else values).sum(axis=1)
-        return np.asarray(
-            total / (np.linalg.norm(total, axis=1, keepdims=True) + 1e-20), np.float32
-        )
-
-
-def _has_logits(evidence: Evidence) -> bool:
-    return any("logit" in name.lower() for name in evidence.outputs)
+        return (total / (np.linalg.norm(total, axis=1, keepdims=True) + 1e-20)).astype(np.float32)
 
 
 def _similarities(vectors: Array) -> Array:

@@ -62,8 +62,15 @@ class Evidence:
         moved = (np.moveaxis(as_float(value), axis, -1) for value in self.values[name])
         return np.concatenate([each.reshape(-1, each.shape[-1]) for each in moved])
 
+    def samples(self, *names: str) -> list[dict[str, Any]]:
+        """Each sample's inputs, with its values of these tensors."""
+        return [
+            feed | {name: self.values[name][index] for name in names}
+            for index, feed in enumerate(self.feeds)
+        ]
+
     def last_node(self, name: str) -> NodeProto | None:
-        """The last that computes the tensor's values, and does not only move them."""
+        """The last node that computes the tensor's values, and does not only move them."""
         while name in self.network.producers:
             node = self.network.nodes[self.network.producers[name]]
             if node.op_type not in _ONLY_MOVING:
@@ -111,7 +118,7 @@ def image_input(feed: Mapping[str, Any]) -> tuple[str, int] | None:
 
 
 def image_size(feed: Mapping[str, Any]) -> tuple[int, int] | None:
-    """Height and width."""
+    """The height and width of the first image input."""
     if not (found := image_input(feed)):
         return None
     height, width = np.delete(feed[found[0]].shape, [0, found[1]]).tolist()
@@ -147,7 +154,7 @@ def gather_evidence(
 
 
 def _spread_over(data: Dataset, count: int) -> list[int]:
-    """With the smallest and the largest sample, which show the axes that vary."""
+    """Evenly spread samples, and the smallest and the largest, which show the axes that vary."""
     sizes = [sum(map(math.prod, data.source.shapes(index))) for index in data.indices]
     even = np.linspace(0, len(data) - 1, count).astype(int).tolist()
     return list(dict.fromkeys([*even, int(np.argmin(sizes)), int(np.argmax(sizes))]))

@@ -60,9 +60,8 @@ def find_heads(evidence: Evidence, names: Sequence[str]) -> list[Head]:
         twin = next((other for other in heads if _same_channels(head, other)), None)
         if twin:
             extent = tuple(map(sum, zip(twin.extent, head.extent)))
-            heads[heads.index(twin)] = replace(
-                twin, shapes=twin.shapes | head.shapes, extent=extent
-            )
+            merged = replace(twin, shapes=twin.shapes | head.shapes, extent=extent)
+            heads[heads.index(twin)] = merged
         else:
             heads.append(head)
     return heads if any(head.has_scores for head in heads) else [_head(evidence, n) for n in names]

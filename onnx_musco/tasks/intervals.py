@@ -9,7 +9,7 @@ _Z = 1.96
 
 
 def percentage(hits: Array) -> Interval:
-    """With Wilson's interval."""
+    """The share of hits in percent, with Wilson's interval."""
     count, share = len(hits), float(np.mean(hits))
     centre = (share + _Z**2 / (2 * count)) / (1 + _Z**2 / count)
     half = _Z * np.sqrt(share * (1 - share) / count + (_Z / 2 / count) ** 2) / (1 + _Z**2 / count)
@@ -31,13 +31,13 @@ def complement(points: Interval) -> Interval:
 
 
 def resamplings(count: int, draws: int = 200) -> Array:
-    """How often each sample counts: once in the first row, and by chance in the others."""
+    """Bootstrap counts, (1 + draws, samples). The first row has each sample once."""
     drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), draws)
     return np.vstack([np.ones(count), drawn]).astype(np.float32)
 
 
 def from_resamplings(values: Array) -> Interval:
-    """`values` has a statistic for each row of `resamplings`.
+    """The bootstrap interval of a statistic, from its value on each row of `resamplings`.
 
     A mean over the classes that show is biased in a resampling, so only its spread is used.
     """

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from onnx_musco.arrays import as_array
-from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.tasks.evidence import Evidence
 from onnx_musco.tasks.task import Allowance, Answer, Outputs, Shown, Task, Typical
 
@@ -23,15 +22,6 @@ class Other(Task[None]):
     def recognize(cls, evidence: Evidence, forced: bool) -> "Other":
         return cls(evidence.outputs)
 
-    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[None]:
-        return []
-
-    def against_original(self, rows: Sequence[None]) -> None:
-        return None
-
-    def harm(self, row: None) -> float:
-        return 0.0
-
     def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
         """The values that changed most."""
         lines: tuple[list[str], list[str]] = [], []
@@ -43,9 +33,7 @@ class Other(Task[None]):
                     places = np.argsort(-np.abs(old - new))
             for own, values in zip(lines, (old, new)):
                 shown = values[np.sort(places[:_VALUES_SHOWN])].tolist()
-                own.append(
-                    f"{name}: "
-                    + ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in shown)
-                )
+                texts = (f"{v:.4g}" if isinstance(v, float) else str(v) for v in shown)
+                own.append(f"{name}: {', '.join(texts)}")
         before, after = (Answer("\n".join(own), sample.picture) for own in lines)
         return before, after

@@ -16,13 +16,11 @@ def as_picture(pixels: Array, limits: tuple[float, float]) -> Image.Image:
     """`pixels`: (height, width, channels), with `limits` as black and white."""
     levels = (pixels - limits[0]) * (255 / ((limits[1] - limits[0]) or 1))
     levels = np.clip(levels, 0, 255).astype(np.uint8)
-    return Image.fromarray(levels[:, :, :3] if levels.shape[2] > 2 else levels[:, :, 0]).convert(
-        "RGB"
-    )
+    return Image.fromarray(levels[..., :3] if levels.shape[2] > 2 else levels[..., [0, 0, 0]])
 
 
 def input_picture(feed: Feed) -> Image.Image | None:
-    """For samples that came as arrays."""
+    """A picture of the first image input, for samples that came as arrays."""
     if not (found := image_input(feed)) or not feed[found[0]].size:
         return None
     pixels = np.moveaxis(as_float(feed[found[0]]), found[1], -1)[0]
@@ -30,7 +28,7 @@ def input_picture(feed: Feed) -> Image.Image | None:
 
 
 def fitted(picture: Image.Image) -> Image.Image:
-    """With `SIZE` as its longer side. Small pictures keep their pixels sharp."""
+    """The picture with `SIZE` as its longer side. Small pictures keep their pixels sharp."""
     scale = SIZE / max(picture.size)
     size = max(round(picture.width * scale), 1), max(round(picture.height * scale), 1)
     return picture.resize(size, Image.Resampling.NEAREST if scale > 2 else Image.Resampling.LANCZOS)
@@ -50,9 +48,8 @@ def with_boxes(picture: Image.Image | None, boxes: Iterable[tuple[Array, int, st
     picture = fitted(picture or Image.new("RGB", (SIZE, SIZE), "grey"))
     draw = ImageDraw.Draw(picture)
     for corners, category, caption in boxes:
-        (left, top), (right, bottom) = np.sort(
-            np.clip(corners, 0, 1).reshape(2, 2) * picture.size, axis=0
-        ).tolist()
+        in_pixels = np.clip(corners, 0, 1).reshape(2, 2) * picture.size
+        (left, top), (right, bottom) = np.sort(in_pixels, axis=0).tolist()
         draw.rectangle((left, top, right, bottom), outline=_colour(category), width=2)
         draw.text((left + 3, top + 1), caption, "white", stroke_width=1, stroke_fill="black")
     return picture

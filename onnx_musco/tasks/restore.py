@@ -48,10 +48,8 @@ class Restore(Task[_Errors]):
         self.viewed = [name] if name in evidence.ends else []
         low, high = np.percentile(evidence.rows(name, axis)[::7], [1, 99])
         self._range = (0.0, 255.0) if high > 16 else (-1.0, 1.0) if low < -0.4 else (0.0, 1.0)
-        seen = [
-            (as_float(v), self._enlarged(f[source], v))
-            for v, f in zip(evidence.values[name], evidence.feeds)
-        ]
+        samples = evidence.samples(name)
+        seen = [(as_float(s[name]), self._enlarged(s[source], s[name])) for s in samples]
         self._change = math.sqrt(np.mean([np.square(a - b).sum() / len(a) for a, b in seen])) or 1.0
         with np.errstate(all="ignore"):
             correlations = [np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in seen]
@@ -65,12 +63,8 @@ class Restore(Task[_Errors]):
         given = np.array(evidence.feeds[0][source].shape)
         for name in evidence.real_outputs():
             shape = np.array(evidence.shape(name))
-            if (
-                len(shape) == 4
-                and shape.all()
-                and not (shape % given).any()
-                and (shape == given)[[0, axis]].all()
-            ):
+            is_multiple = len(shape) == 4 and shape.all() and not (shape % given).any()
+            if is_multiple and (shape == given)[[0, axis]].all():
                 task = cls(evidence, name, source, axis)
                 if forced or task._likeness > _LEAST_LIKENESS:
                     return task
@@ -84,24 +78,22 @@ class Restore(Task[_Errors]):
         targets: list[Array | None] = [None] * len(before)
         if isinstance(data.truth, ImageTruth):
             targets = [row for m in batch.members for row in data.truth.read(m, before.shape[1:])]
+        sources = self._enlarged(batch.feed[self._source], before)
         return [
             _Errors(
                 _mean_square(old - new),
                 _mean_square(old - source),
                 *(math.nan if true is None else _mean_square(each - true) for each in (old, new)),
             )
-            for old, new, source, true in zip(
-                before, after, self._enlarged(batch.feed[self._source], before), targets
-            )
+            for old, new, source, true in zip(before, after, sources, targets)
         ]
 
     def against_original(self, rows: Sequence[_Errors]) -> Rating:
         """The drop is an estimate of what would be lost against targets."""
         between, change = (resamplings(len(rows)) @ np.array(rows)[:, :2]).T / len(rows)
         drop = 10 * np.log10(1 + between / (_OWN_ERROR * change + 1e-30))
-        return Rating(
-            "psnr_to_original", from_resamplings(self._psnr(between)), from_resamplings(drop)
-        )
+        value = from_resamplings(self._psnr(between))
+        return Rating("psnr_to_original", value, from_resamplings(drop))
 
     def against_labels(self, rows: Sequence[_Errors]) -> Rating | None:
         if not (known := [(row.before, row.after) for row in rows if not math.isnan(row.before)]):
@@ -114,17 +106,13 @@ class Restore(Task[_Errors]):
 
     def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
         """The crop where they differ most."""
-        old, new = (
-            np.moveaxis(as_float(each[self.outputs[0]]), self._axis, -1)[0]
-            for each in (wanted, got)
-        )
+        (name,) = self.outputs
+        old, new = (np.moveaxis(as_float(each[name]), self._axis, -1)[0] for each in (wanted, got))
         nearby = scipy.ndimage.uniform_filter(np.square(old - new).sum(axis=2), _CROP // 2)
         centre = np.unravel_index(nearby.argmax(), nearby.shape)
         top, left = (max(min(int(c) - _CROP // 2, n - _CROP), 0) for c, n in zip(centre, old.shape))
-        first, second = (
-            as_picture(each[top : top + _CROP, left : left + _CROP], self._range)
-            for each in (old, new)
-        )
+        crop = np.s_[top : top + _CROP, left : left + _CROP]
+        first, second = as_picture(old[crop], self._range), as_picture(new[crop], self._range)
         psnr = float(self._psnr(np.array(_mean_square(old - new))))
         return Answer("", first), Answer(f"{psnr:.1f} dB against the original", second)
 
@@ -139,11 +127,9 @@ class Restore(Task[_Errors]):
             zoom = np.divide(like.shape, source.shape)
             source = scipy.ndimage.zoom(source, zoom, order=1, grid_mode=True, mode="nearest")
         like = as_float(like)
-        slope = (
-            np.cov(source.ravel(), like.ravel())[0, 1] / (source.var() + 1e-30)
-            if source.size > 1
-            else 1
-        )
+        slope = 1
+        if source.size > 1:
+            slope = np.cov(source.ravel(), like.ravel())[0, 1] / (source.var() + 1e-30)
         scaled = (source - source.mean()) * np.float32(slope) + like.mean()
         return scaled if _mean_square(like - scaled) < 0.1 * _mean_square(like - source) else source
 

@@ -49,7 +49,7 @@ class _Runner:
     """Runs the original and one other model. Only the latest model's session is kept."""
 
     def __init__(self, original: Network, device: Device) -> None:
-        self._network, self._device = original, device
+        self._original, self._device = CachedSession(original, device, _CACHE_BYTES), device
         self._sessions: dict[int, Session] = {}
 
     def run(self, batch: Batch, number: int, network: Network | None) -> tuple[Outputs, Outputs]:
@@ -60,44 +60,49 @@ class _Runner:
             self._sessions = {number: Session(network, self._device)}
         return wanted, self._sessions[number].run(batch.feed)
 
-    @cached_property
-    def _original(self) -> CachedSession:
-        return CachedSession(Session(self._network, self._device), _CACHE_BYTES)
-
 
 class Scorer:
-    """Outputs that come after NMS or TopK change order, so their error is taken before that."""
+    """Scores by the task's metric, or by the user's `metric` if there is one.
 
-    def __init__(self, task: Task[Any], evidence: Evidence, data: Dataset, device: Device) -> None:
-        self._task, self._data = task, data
+    `given` is the original as the user has it, which is what their metric gets.
+    """
+
+    def __init__(
+        self,
+        task: Task[Any],
+        evidence: Evidence,
+        data: Dataset,
+        device: Device,
+        metric: Metric | None,
+        given: Network,
+    ) -> None:
+        self._task, self._data, self._metric, self._given = task, data, metric, given
         self._outputs, self._compared = evidence.outputs, list[str]()
         for name in evidence.outputs:
+            # Outputs that come after NMS or TopK change order, so their error is taken before that.
             ends = evidence.ends_behind(name) if name in evidence.selected else []
             self._compared += [each for each in ends or [name] if each not in self._compared]
-        mixed = [
+        self._mixed = [
             name
             for name in self._compared
             if evidence.is_real(name)
             and name not in (*task.alike, *evidence.selected)
             and all(value.size for value in evidence.values[name])
         ]
-        self._channel_groups = ChannelGroups(evidence, mixed) if mixed else None
-        self._runners = workers().hold(
-            _Runner(also_giving(evidence.network, self._compared), device)
-        )
-        self._numbers = itertools.count()
+        self._channel_groups = ChannelGroups(evidence, self._mixed) if self._mixed else None
+        runner = _Runner(also_giving(evidence.network, self._compared), device)
+        self._runners, self._numbers = workers().hold(runner), itertools.count()
         size = sum(array.nbytes for array in evidence.feeds[0].values()) + 2**15
         self._batches = data.groups(max(_BATCH_BYTES // size, 1))
-        self._harms: WeakKeyDictionary[Network, dict[int, tuple[float, float]]] = (
-            WeakKeyDictionary()
-        )
+        self._harms = WeakKeyDictionary[Network, dict[int, tuple[float, float]]]()
 
     @cached_property
     def original(self) -> Score:
-        return self._compare(None)
+        return self._with_metric(self._compare(None), self._given, None)
 
     def score(self, network: Network) -> Score:
-        return self._compare(network)
+        original = self.original if self._metric else None
+        return self._with_metric(self._compare(network), network, original)
 
     def examples(self, network: Network) -> list[Example]:
         if network not in self._harms:
@@ -110,10 +115,8 @@ class Scorer:
         source, examples = self._data.source, []
         for batch, wanted, got in self._outputs_of(network, [(m,) for m in reversed(chosen)]):
             (member,), feed = batch.members, batch.feed
-            shown = Shown(
-                feed, source.picture(member) or input_picture(feed), source.tokens(member)
-            )
-            answers = self._task.show(wanted, got, shown)
+            picture = source.picture(member) or input_picture(feed)
+            answers = self._task.show(wanted, got, Shown(picture, source.tokens(member)))
             name = source.text(member) or source.name(member) or f"sample {member}"
             examples.append(Example(chosen[member], name, *answers))
         return examples
@@ -146,40 +149,39 @@ class Scorer:
         results = self._outputs_of(showing, self._batches)
         for batch, wanted, got in track(results, "Scoring", len(self._batches)):
             count = len(batch.members)
-            sums.append(list(self._distances(wanted, got, compared, count)))
+            sums.append(self._distances(wanted, got, compared, count))
             own = self._task.compare(wanted, got, batch, self._data)
             filled = sum(map(self._data.source.filled, batch.members))
             rows += own[:filled] if len(own) == count * self._data.rows_a_sample else own
-            errors = np.max(
-                [np.resize(each[:, 0] / (each[:, 3] + 1e-30), count) for each in sums[-1]], axis=0
-            )
+            by_group = [np.resize(each[:, 0] / (each[:, 3] + 1e-30), count) for each in sums[-1]]
             firsts = own[:: max(len(own) // count, 1)]
             by_task = [*map(self._task.harm, firsts), *[0.0] * count]
-            harms |= zip(batch.members, zip(by_task, errors.tolist()))
+            harms |= zip(batch.members, zip(by_task, np.max(by_group, axis=0).tolist()))
         if network:
             self._harms[network] = harms
         groups = [np.concatenate(parts) for parts in zip(*sums)]
         error = relative_error(*groups)
         lost = Interval(*(100 * min(bound, 1) for bound in (error.value, error.low, error.high)))
-        unlabelled = self._task.against_original(rows) or Rating(
-            "closeness", complement(lost), lost
-        )
-        rating = self._task.against_labels(rows) or unlabelled
-        agreement = unlabelled.value.value if unlabelled.metric == "agreement" else None
-        samples = len(rows) or max(map(len, groups))
+        closeness = Rating("closeness", complement(lost), lost)
+        unlabelled = self._task.against_original(rows) or closeness
         return Score(
-            rating.metric,
-            rating.value,
-            rating.drop,
-            error.value,
-            agreement,
-            samples,
-            unlabelled.drop.value,
+            **vars(self._task.against_labels(rows) or unlabelled),
+            output_error=error.value,
+            agreement=unlabelled.value.value if unlabelled.metric == "agreement" else None,
+            samples=len(rows) or max(map(len, groups)),
+            drop_without_labels=unlabelled.drop.value,
         )
 
-    def _distances(
-        self, wanted: Outputs, got: Outputs, names: list[str], rows: int
-    ) -> Iterator[Array]:
+    def _with_metric(self, score: Score, network: Network, original: Score | None) -> Score:
+        if self._metric is None:
+            return score
+        value = float(self._metric(network.to_proto()))
+        if not math.isfinite(value):
+            raise MuscoError(f"the metric returned {value}; it must return a finite number")
+        drop = original.value.value - value if original else 0.0
+        return replace(score, metric="custom", value=_exactly(value), drop=_exactly(drop))
+
+    def _distances(self, wanted: Outputs, got: Outputs, names: list[str], rows: int) -> list[Array]:
         for name in names:
             old, new = as_array(wanted[name]), as_array(got[name])
             if (
@@ -188,68 +190,17 @@ class Scorer:
                 and (old.shape != new.shape or (np.isfinite(old) > np.isfinite(new)).any())
             ):
                 raise MuscoError(f"output {name!r} is not finite where the original's is")
-            if old.shape != new.shape and name in (
-                self._channel_groups.names if self._channel_groups else ()
-            ):
+            if old.shape != new.shape and name in self._mixed:
                 raise MuscoError(
                     f"output {name!r} has the shape {list(new.shape)}, "
                     f"but the original's has {list(old.shape)}"
                 )
-        grouped = (
-            self._channel_groups.names if self._channel_groups and names is self._compared else ()
-        )
-        if self._channel_groups and grouped:
-            yield from self._channel_groups.distances(wanted, got, rows)
-        yield from (
-            distances(wanted[name], got[name], rows) for name in names if name not in grouped
-        )
-
-
-class MetricScorer(Scorer):
-    """The user's own metric becomes the score."""
-
-    def __init__(
-        self,
-        task: Task[Any],
-        evidence: Evidence,
-        data: Dataset,
-        device: Device,
-        metric: Metric,
-        given: Network,
-    ) -> None:
-        super().__init__(task, evidence, data, device)
-        self._metric, self._given = metric, given
-
-    @cached_property
-    def original(self) -> Score:
-        value = _exactly(self._measure(self._given))
-        return replace(self._compare(None), metric="custom", value=value, drop=_exactly(0.0))
-
-    def score(self, network: Network) -> Score:
-        original, score = self.original, self._compare(network)
-        value = self._measure(network)
-        drop = _exactly(original.value.value - value)
-        return replace(score, metric="custom", value=_exactly(value), drop=drop)
-
-    def _measure(self, network: Network) -> float:
-        value = float(self._metric(network.to_proto()))
-        if not math.isfinite(value):
-            raise MuscoError(f"the metric returned {value}; it must return a finite number")
-        return value
+        groups = []
+        if self._channel_groups and names is self._compared:
+            groups = self._channel_groups.distances(wanted, got, rows)
+            names = [name for name in names if name not in self._mixed]
+        return groups + [distances(wanted[name], got[name], rows) for name in names]
 
 
 def _exactly(value: float) -> Interval:
     return Interval(value, value, value)
-
-
-def scorer_for(
-    task: Task[Any],
-    evidence: Evidence,
-    data: Dataset,
-    device: Device,
-    metric: Metric | None,
-    given: Network,
-) -> Scorer:
-    """`given` is the original as the user has it, which is what their `metric` gets."""
-    parts = task, evidence, data, device
-    return MetricScorer(*parts, metric, given) if metric else Scorer(*parts)

@@ -1,4 +1,4 @@
-"""A class at each token, pixel or frame."""
+"""Tagging and segmentation: a class at each token, pixel or frame."""
 
 import math
 from collections.abc import Sequence
@@ -27,11 +27,13 @@ _PLACES_SHOWN = 60
 
 
 class _Counts(NamedTuple):
-    """Each is (3, classes that show): the class, where both sides have it, and where either has."""
+    """Each is (3, classes that show): the class, where both sides have it, and where either has.
+
+    `labelled` has those of the original and of the model against the labels, if there are any.
+    """
 
     agreed: Array
-    before: Array | None
-    after: Array | None
+    labelled: tuple[Array, Array] | None
 
 
 class Tag(Task[_Counts]):
@@ -47,17 +49,15 @@ class Tag(Task[_Counts]):
         # A guess leaves the tensor to the groups of channels as well.
         self.alike, self.viewed = ([output, scores], [scores]) if sure else ([], [])
         self._scores, self._axis = ClassScores.of(evidence, scores, axis), axis
-        self._mask, self._pixels = evidence.mask_for(scores), len(evidence.shape(scores)) > 3
+        self._mask = evidence.mask_for(scores)
+        self._metric = "miou" if len(evidence.shape(scores)) > 3 else "f1"
         self._threshold = 0.5 * self._scores.are_probabilities
-        tags = [
-            self._tags({output: v, **f}) for v, f in zip(evidence.values[output], evidence.feeds)
-        ]
+        tags = [self._tags(each) for each in evidence.samples(output)]
         counts = np.bincount(np.concatenate([each[each != NO_LABEL] for each in tags]), minlength=1)
         self._places = counts.sum() / sum(map(len, tags))
         # Scores are means over classes, so harm is held against the places that are not background.
-        self._foreground = max(
-            self._places * (1 - counts.max() / max(counts.sum(), 1)), self._places / 100, 1
-        )
+        background = counts.max() / max(counts.sum(), 1)
+        self._foreground = max(self._places * (1 - background), self._places / 100, 1)
         if not sure:
             self.floor = Allowance(Other.floor.error, self.floor.without_labels, self.floor.surely)
 
@@ -76,16 +76,11 @@ class Tag(Task[_Counts]):
         if picked and picked.op_type == "ArgMax" and picked.input[0] in evidence.ends:
             scores = picked.input[0]
         shape = evidence.shape(scores)
-        if (
-            not evidence.is_real(scores)
-            or scores in evidence.selected
-            or not 3 <= len(shape) <= 5
-            or 0 in shape
-        ):
+        has_places = 3 <= len(shape) <= 5 and 0 not in shape
+        if not (has_places and evidence.is_real(scores)) or scores in evidence.selected:
             return None
-        axes = [
-            a for a in ((-1, 1) if len(shape) == 3 else (1, -1)) if evidence.is_fixed(scores, a)
-        ]
+        likely_first = (-1, 1) if len(shape) == 3 else (1, -1)
+        axes = [axis for axis in likely_first if evidence.is_fixed(scores, axis)]
         if not axes or max(v.size // len(v) for v in evidence.values[scores]) == max(shape[1:]):
             return None
         rows = {axis: evidence.rows(scores, axis) for axis in axes}
@@ -102,17 +97,14 @@ class Tag(Task[_Counts]):
             is_probability = evidence.last_operator(scores) == "Sigmoid"
             decided = is_probability and np.mean(np.abs(rows[axis] - 0.5) > 0.4) > 0.7
             return cls(evidence, output, scores, axis, True) if decided else None
-        if len(shape) == 3 and SCORE_NAMES.search(output) and evidence.mask_for(scores):
+        named = bool(SCORE_NAMES.search(output))
+        if len(shape) == 3 and named and evidence.mask_for(scores):
             return cls(evidence, output, scores, axis, True)
         some = rows[axis][:: len(rows[axis]) // 20_000 + 1]
         second, best = np.partition(some, -2, axis=1)[:, -2:].T
         clear = np.median(best - second) > _CLEAR_MARGIN and 0 < np.median(best) < 40
-        if (
-            clear
-            and (len(evidence.real_outputs()) == 1 or SCORE_NAMES.search(output))
-            and (len(shape) > 3 or SCORE_NAMES.search(output))
-        ):
-            return cls(evidence, output, scores, axis, bool(SCORE_NAMES.search(output)))
+        if clear and (named or (len(evidence.real_outputs()) == 1 and len(shape) > 3)):
+            return cls(evidence, output, scores, axis, named)
         return None
 
     def view(self, g: Builder) -> list[Term]:
@@ -137,11 +129,8 @@ class Tag(Task[_Counts]):
                 f"{self._scores.classes} classes; give class indices from 0"
             )
         return [
-            _Counts(
-                _count(old, new),
-                *(None if true is None else _count(true, each) for each in (old, new)),
-            )
-            for old, new, true in zip(before, after, labels)
+            _Counts(_count(a, b), None if true is None else (_count(true, a), _count(true, b)))
+            for a, b, true in zip(before, after, labels)
         ]
 
     def against_original(self, rows: Sequence[_Counts]) -> Rating | None:
@@ -152,11 +141,7 @@ class Tag(Task[_Counts]):
         return Rating(f"{self._metric}_to_original", value, complement(value))
 
     def against_labels(self, rows: Sequence[_Counts]) -> Rating | None:
-        known = [
-            (row.before, row.after)
-            for row in rows
-            if row.before is not None and row.after is not None
-        ]
+        known = [row.labelled for row in rows if row.labelled]
         if not any(old.size for old, _ in known):
             return None
         before, after = (self._mean_over_classes(side) for side in zip(*known))
@@ -169,23 +154,16 @@ class Tag(Task[_Counts]):
         before, after = self._tags(wanted)[0], self._tags(got)[0]
         changed = f"{np.mean(before != after):.1%} of the places changed"
         if before.ndim == 2:
-            return Answer("", class_map(before, sample.picture)), Answer(
-                changed, class_map(after, sample.picture)
-            )
+            old, new = (class_map(tags, sample.picture) for tags in (before, after))
+            return Answer("", old), Answer(changed, new)
 
         def spelled(tags: Array) -> str:
             words = [f"{token}/" for token in sample.tokens or ()] + [""] * tags.size
-            return " ".join(
-                [f"{w}{t}" for w, t in zip(words, tags.ravel()) if t != NO_LABEL][:_PLACES_SHOWN]
-            )
+            tagged = [f"{w}{t}" for w, t in zip(words, tags.ravel()) if t != NO_LABEL]
+            return " ".join(tagged[:_PLACES_SHOWN])
 
-        return Answer(spelled(before), sample.picture), Answer(
-            f"{spelled(after)}\n{changed}", sample.picture
-        )
-
-    @property
-    def _metric(self) -> str:
-        return "miou" if self._pixels else "f1"
+        text = f"{spelled(after)}\n{changed}"
+        return Answer(spelled(before), sample.picture), Answer(text, sample.picture)
 
     def _tags(self, outputs: Outputs) -> Array:
         """(rows, *places), with `NO_LABEL` for padding. `outputs` holds the inputs too."""
@@ -199,20 +177,13 @@ class Tag(Task[_Counts]):
 
     def _mean_over_classes(self, rows: Sequence[Array]) -> Array:
         classes, both, either = np.hstack(rows)
-        places = (
-            np.repeat(np.arange(len(rows)), [row.shape[1] for row in rows]),
-            np.unique(classes, return_inverse=True)[1],
-        )
-        shape = len(rows), len(set(classes))
-        both, either = (
-            resamplings(len(rows)).astype(float) @ scipy.sparse.csr_array((each, places), shape)
-            for each in (both, either)
-        )
-        scores = (
-            both / np.maximum(either, 1)
-            if self._pixels
-            else 2 * both / np.maximum(either + both, 1)
-        )
+        samples = np.repeat(np.arange(len(rows)), [row.shape[1] for row in rows])
+        places = samples, np.unique(classes, return_inverse=True)[1]
+        shape, counts = (len(rows), len(set(classes))), resamplings(len(rows)).astype(float)
+        both, either = (counts @ scipy.sparse.csr_array((n, places), shape) for n in (both, either))
+        # F1 counts the shared places twice, where IoU counts them once.
+        again = both if self._metric == "f1" else 0
+        scores = (both + again) / np.maximum(either + again, 1)
         return np.asarray(100 * scores.sum(axis=1) / np.maximum((either > 0).sum(axis=1), 1))
 
 

@@ -91,7 +91,6 @@ class Answer:
 class Shown:
     """One sample, as far as people can look at it."""
 
-    feed: Mapping[str, Any]
     picture: Image.Image | None
     tokens: Sequence[str] | None
 
@@ -115,7 +114,7 @@ class Task(ABC, Generic[Row]):
     reason: str
     sure: bool = True
     outputs: Sequence[str] = ()
-    """Those that it reads."""
+    """The outputs that the task reads."""
     viewed: Sequence[str] = ()
     """The ends that its view stands for. All others are read as groups of channels."""
     alike: Sequence[str] = ()
@@ -135,13 +134,13 @@ class Task(ABC, Generic[Row]):
         """Append nodes whose weighted squared error is in proportion to the harm."""
         return []
 
-    @abstractmethod
     def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[Row]:
-        """One for each row of the batch."""
+        """What the metrics need of each row of the batch."""
+        return []
 
-    @abstractmethod
     def against_original(self, rows: Sequence[Row]) -> Rating | None:
-        """None where the outputs' closeness has to serve."""
+        """Rate a model by the original's answers. None where their closeness has to serve."""
+        return None
 
     def against_labels(self, rows: Sequence[Row]) -> Rating | None:
         return None
@@ -150,10 +149,10 @@ class Task(ABC, Generic[Row]):
         """What the labels would usually show, where the answers moved as far as in `score`."""
         return self.typical.drop_with_labels(score.drop_without_labels or 0)
 
-    @abstractmethod
     def harm(self, row: Row) -> float:
-        """Only to find the worst samples."""
+        """How much one sample's answer changed. Only to find the worst samples."""
+        return 0.0
 
     @abstractmethod
     def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
-        """For the first row."""
+        """The original's answer and the model's, for the first row."""

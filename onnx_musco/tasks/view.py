@@ -46,18 +46,14 @@ class View:
         terms = [*self._task.view(g), *(t for part, w in self._groups for t in part.view(g, w))]
         # The names must be the same in the original and in every model that imitates it.
         terms = [
-            Term(
-                g.named(term.values, f"view/{index}"),
-                g.named(term.weights, f"view/{index}/weights"),
-            )
-            for index, term in enumerate(terms)
+            Term(g.named(term.values, f"view/{i}"), g.named(term.weights, f"view/{i}/weights"))
+            for i, term in enumerate(terms)
         ]
         names = [name for term in terms for name in (term.values, term.weights)]
         viewed = g.finish([*working.output_names, *names])
         known = {*viewed.producers, *viewed.weights, *(value.name for value in viewed.inputs), ""}
         added = g.nodes[len(working.nodes) :]
-        if not terms or not known.issuperset(
-            n for node in added for n in node.input if n in viewed.readers
-        ):
+        read = {name for node in added for name in node.input if name in viewed.readers}
+        if not terms or not read <= known:
             raise NotDifferentiable("no gradient leads from its outputs to a layer")
         return Viewed(viewed, terms)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_musco.arrays import Array, Feed
+from onnx_musco.arrays import Feed
 from onnx_musco.autodiff.flow import Flow
 from onnx_musco.data.dataset import Batch
 from onnx_musco.graph.builder import Builder
@@ -78,7 +78,7 @@ def _target(tensor: str) -> str:
 def feature_maps(
     network: Network, tensors: Tensors, flow: Flow, known: Collection[str]
 ) -> dict[str, float]:
-    """A few, with their weights. `known` are the tensors that the original has too."""
+    """The feature maps to distil, with weights. `known` are the tensors the original has too."""
     maps = [
         name
         for name in _bottlenecks(network, flow)
@@ -89,20 +89,10 @@ def feature_maps(
     maps = maps[:: -max(len(maps) // _FEATURE_MAPS, 1)][:_FEATURE_MAPS]
     weights = dict.fromkeys(maps, _EARLIER_MAP_WEIGHT)
     after = network.downstream(maps[:1])
-    if (
-        maps
-        and sum(node.op_type.endswith("Conv") for node in network.nodes if node.output[0] in after)
-        < 3
-    ):
+    convs = sum(node.op_type.endswith("Conv") for node in network.nodes if node.output[0] in after)
+    if maps and convs < 3:
         weights[maps[0]] = _LAST_MAP_WEIGHT
     return weights
-
-
-def variance(values: Array) -> float:
-    spread = float(np.var(values, dtype=np.float64)) or float(
-        np.mean(np.square(values, dtype=np.float64))
-    )
-    return spread if spread > 1e-20 else 1.0
 
 
 def _bottlenecks(network: Network, flow: Flow) -> list[str]:

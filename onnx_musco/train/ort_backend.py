@@ -26,8 +26,7 @@ class Backend(Protocol):
 class OrtBackend:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._static = problem.uniform
-        self._graphs = ByShape[tuple[Session, str, dict[str, str]]](self._static)
+        self._graphs = ByShape[tuple[Session, str, dict[str, str]]](problem.uniform)
 
     def gradients(self, weights: Values, feed: Feed) -> tuple[float, Values]:
         session, loss, names = self._graphs.get(feed, self._build)
@@ -37,18 +36,15 @@ class OrtBackend:
         return float(results[loss].numpy()), {name: results[names[name]] for name in weights}
 
     def close(self) -> None:
-        self._graphs = ByShape(self._static)
+        self._graphs = ByShape(self._problem.uniform)
 
     def _build(self, feed: Feed) -> tuple[Session, str, dict[str, str]]:
         problem, device = self._problem, self._problem.device
-        inputs = {
-            value.name: feed[value.name] for value in problem.network.inputs if value.name in feed
-        }
+        inputs = {v.name: feed[v.name] for v in problem.network.inputs if v.name in feed}
         tensors = probe(problem.network, inputs)
         network = problem.network.with_weights_as_inputs(problem.sizes)
-        g = builder_for(
-            network, tensors, problem.flow.active, device, inputs if self._static else None
-        )
+        static = inputs if problem.uniform else None
+        g = builder_for(network, tensors, problem.flow.active, device, static)
         loss, seeds = problem.objective.append_to(g)
         found = backward(g, network.nodes, seeds, problem.flow.active)
         names = {name: found.get(name) or g.Mul(name, 0.0) for name in problem.sizes}

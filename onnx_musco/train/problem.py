@@ -1,7 +1,6 @@
 """One fine-tuning problem: a student, the weights to train, and the original to imitate."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +17,8 @@ from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
-from onnx_musco.train.objective import Objective, feature_maps, variance
+from onnx_musco.tasks.nodes import spread_of
+from onnx_musco.train.objective import Objective, feature_maps
 
 _CACHE_BYTES = 2**28
 
@@ -54,33 +54,22 @@ class Problem:
         if label_weight and logits is None:
             raise InputError("--label-weight needs a classifier and labels in --data; drop it")
         objective = Objective(terms, maps, logits, float(label_weight))
-        self._original = reference.view.on(reference.network).network.computing(objective.compared)
+        original = reference.view.on(reference.network).network.computing(objective.compared)
+        self._original = CachedSession(original, self.device, _CACHE_BYTES)
         feeds = (feed_for(self.network, batch.feed) for batch in data[:16].batches(1))
-        runs = map(Session(self._original, self.device).run, feeds) if maps else ()
+        runs = map(Session(original, self.device).run, feeds) if maps else ()
         seen = [{name: run[name].ravel() for name in maps} for run in runs]
-        maps = {
-            n: w / variance(np.concatenate([each[n] for each in seen])) for n, w in maps.items()
-        }
-        self.objective = replace(objective, maps=maps)
+        spreads = {n: spread_of(np.concatenate([each[n] for each in seen])) for n in maps}
+        self.objective = replace(objective, maps={n: maps[n] / spreads[n] ** 2 for n in maps})
 
     def start(self) -> dict[str, Array]:
         return {name: self.network.weights[name] for name in self.sizes}
 
     def feed(self, batch: Batch, varied: bool = False) -> Feed:
         """The model's inputs and the loss's. A batch that is `varied` will not come again."""
-        feed = feed_for(self.network, batch.feed)
-        original = self._session.run(feed) if varied else self._cached.run(batch.members, feed)
-        return feed | self.objective.targets(
-            original, batch, len(batch.members) * self.rows_a_sample
-        )
-
-    @cached_property
-    def _session(self) -> Session:
-        return Session(self._original, self.device)
-
-    @cached_property
-    def _cached(self) -> CachedSession:
-        return CachedSession(self._session, _CACHE_BYTES)
+        feed, original = feed_for(self.network, batch.feed), self._original
+        wanted = original.uncached.run(feed) if varied else original.run(batch.members, feed)
+        return feed | self.objective.targets(wanted, batch, len(batch.members) * self.rows_a_sample)
 
 
 def _trained_tensors(network: Network) -> dict[str, float]:

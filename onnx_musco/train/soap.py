@@ -131,12 +131,12 @@ class Soap:
 def _append_update(g: Builder, name: str, shape: Shape, rate: str) -> dict[str, str]:
     """Each input that a step changes, with its new value."""
     view = _View.of(shape)
-    weight, gradient = (
-        g.input(f"{kind}/{name}", np.float32, shape) for kind in ("weight", "gradient")
-    )
-    total, square = (
-        g.input(f"{kind}/{name}", np.float32, view.shape) for kind in ("sum", "square")
-    )
+
+    def given(kind: str, shape: Shape) -> str:
+        return g.input(f"{kind}/{name}", np.float32, shape)
+
+    weight, gradient = given("weight", shape), given("gradient", shape)
+    total, square = given("sum", view.shape), given("square", view.shape)
     if view.count > 1:
         gradient = g.Reshape(gradient, [view.rows, view.columns, view.count])
         gradient = g.Transpose(gradient, perm=[2, 0, 1])
@@ -144,10 +144,8 @@ def _append_update(g: Builder, name: str, shape: Shape, rate: str) -> dict[str, 
     flipped = g.Transpose(gradient, perm=[0, 2, 1])
     updates, bases = {}, {}
     for side, size in view.sides.items():
-        covariance, bases[side] = (
-            g.input(f"{side}-{kind}/{name}", np.float32, [size, size])
-            for kind in ("covariance", "basis")
-        )
+        covariance = given(f"{side}-covariance", (size, size))
+        bases[side] = given(f"{side}-basis", (size, size))
         if side == "rows":
             product = g.MatMul(gradient, flipped)
             turned = g.MatMul(g.Transpose(bases[side]), turned)

@@ -1,4 +1,4 @@
-"""The fine-tuning recipe: find a step size, decay it, and keep the best weights seen."""
+"""The distillation loop: find a step size, decay it, and keep the best weights seen."""
 
 import itertools
 import math
@@ -75,15 +75,14 @@ class Trainer:
         self._learners, self._checkpoint, self._first_rate = learners, checkpoint, first_rate
         self._held_out, self._check_size = reference.held_out, reference.training_batch_size(8)
         self._data, self._seed = reference.data, reference.seed
+        self._varied = reference.data.source.augments
         self._best = problem.start()
         self._optimizer = Soap(problem.sizes, self._best, reference.device)
         size = reference.training_batch_size(SAMPLES_A_STEP)
         groups = self._data.groups(size)
         # One batch size means one gradient graph; the samples left over change with the epoch.
         self._size = max(map(len, groups))
-        self._batches_an_epoch = (
-            len(groups) if not self._data.is_uniform() else len(self._data) // self._size
-        )
+        self._batches_an_epoch = len(self._data) // self._size if problem.uniform else len(groups)
         # Where the model's batch size is fixed, one sample is a whole batch.
         rows = min(len(np.atleast_2d(array)) for array in self._data.sample(0).values())
         per_batch = rows * len(self._data) / len(groups)
@@ -116,9 +115,8 @@ class Trainer:
         return self._best, state
 
     def _progress(self, state: State) -> float:
-        return min(
-            max(state.step / self._steps, (state.seconds + self._reserve) / self._seconds), 1
-        )
+        by_time = (state.seconds + self._reserve) / self._seconds
+        return min(max(state.step / self._steps, by_time), 1)
 
     def _tick(self, state: State) -> None:
         before, self._clock = self._clock, time.perf_counter()
@@ -133,31 +131,25 @@ class Trainer:
             started, first = time.perf_counter(), self._held_out[:_FEWEST_CHECKED]
             self._held_out_loss(self._best, len(first))
             each = max(time.perf_counter() - started, 1e-9) / len(first)
-            self._held_out = self._held_out[
-                : max(int(_CHECK_SHARE * self._seconds / each), len(first))
-            ]
+            affordable = int(_CHECK_SHARE * self._seconds / each)
+            self._held_out = self._held_out[: max(affordable, len(first))]
 
     def _feeds(self, step: int) -> Iterator[Batch]:
         """Order and augmentation follow from the step alone, so a run can resume anywhere."""
         first_epoch, skipped = divmod(step * self._batches_a_step, self._batches_an_epoch)
         for epoch in itertools.count(first_epoch):
             # Samples that do not vary keep their batches, whose targets can then be cached.
-            data = (
-                self._data.shuffled(self._seed, epoch) if self._data.source.augments else self._data
-            )
+            data = self._data.shuffled(self._seed, epoch) if self._varied else self._data
             groups = data.groups(self._size)[: self._batches_an_epoch]
             groups.sort(key=lambda members: hash((self._seed, epoch, members)))
-            yield from data.read(
-                groups[skipped:], [self._seed, epoch] if data.source.augments else None
-            )
+            yield from data.read(groups[skipped:], [self._seed, epoch] if self._varied else None)
             skipped = 0
 
     def _step(self, state: State, feeds: Iterator[Batch], rate: float) -> bool:
         """False if the loss is not finite."""
         advance("Fine-tuning", min(self._progress(state), 0.999), 1)
         batches = list(itertools.islice(feeds, self._batches_a_step))
-        varied = self._data.source.augments
-        loss, total = self._learners.gradients(self._optimizer.weights, batches, varied)
+        loss, total = self._learners.gradients(self._optimizer.weights, batches, self._varied)
         finite = math.isfinite(loss)
         if finite:
             warmed = (self._optimizer.count + 1) / _WARM_UP_STEPS
@@ -172,9 +164,8 @@ class Trainer:
         loss = self._held_out_loss(weights) if finite else math.nan
         if self._optional and not loss < (1 - WORTHWHILE_GAIN) * state.best_loss:
             state.finished = True
-        state.checks_without_gain = (
-            0 if loss < 0.999 * state.best_loss else state.checks_without_gain + 1
-        )
+        gained = loss < 0.999 * state.best_loss
+        state.checks_without_gain = 0 if gained else state.checks_without_gain + 1
         if loss < state.best_loss:
             self._best, state.best_loss = weights, loss
         if math.isfinite(loss):

@@ -63,10 +63,8 @@ class TrainingBackend:
             )
 
     def gradients(self, weights: Values, feed: Feed) -> tuple[float, Values]:
-        arrays = [
-            *(weights[name].numpy() for name in self._trained),
-            *(feed[name] for name in self._inputs),
-        ]
+        arrays = [weights[name].numpy() for name in self._trained]
+        arrays += [feed[name] for name in self._inputs]
         watchdog = threading.Timer(_PATIENCE_SECONDS, self.worker.kill)
         watchdog.start()
         try:
@@ -76,9 +74,8 @@ class TrainingBackend:
             raise MuscoError(self._last_words()) from error
         finally:
             watchdog.cancel()
-        return float(loss), {
-            name: to_device(g, self._memory) for name, g in zip(self._trained, gradients)
-        }
+        values = (to_device(gradient, self._memory) for gradient in gradients)
+        return float(loss), dict(zip(self._trained, values))
 
     def close(self) -> None:
         self.worker.kill()

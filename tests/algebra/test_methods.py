@@ -8,6 +8,7 @@ from tensorly.decomposition import parafac
 from onnx_musco.algebra import als
 from onnx_musco.algebra.chain import balance, compose
 from onnx_musco.algebra.linalg import damped_inverse, damped_solve, multiply_axis
+from onnx_musco.algebra.method import Hints
 from onnx_musco.algebra.methods import DECOMPOSITIONS, METHODS
 from tests import graphs
 from tests.graphs import normal, planted, relative
@@ -93,7 +94,7 @@ def test_estimated_errors_are_near_the_real_ones(method):
 def test_recompression_finds_the_lower_rank_inside_a_chain(method):
     weight = planted(20, 20, 3, 3, rank=3)
     wide = METHODS[method].decompose(weight, ranks_of(method, 8))
-    narrow = METHODS[method].decompose(compose(wide), ranks_of(method, 3), wide)
+    narrow = METHODS[method].decompose(compose(wide), ranks_of(method, 3), Hints(wide))
     assert len(narrow) == len(wide)
     assert relative(compose(narrow), weight) < 1e-2
 

@@ -29,10 +29,8 @@ class Detections:
 
 def overlaps(first: Array, second: Array) -> Array:
     """Intersection over union, of each box in `first` with each in `second`."""
-    sides = np.minimum(first[:, None, 2:], second[:, 2:]) - np.maximum(
-        first[:, None, :2], second[:, :2]
-    )
-    shared = sides.clip(0).prod(axis=2)
+    starts = np.maximum(first[:, None, :2], second[:, :2])
+    shared = (np.minimum(first[:, None, 2:], second[:, 2:]) - starts).clip(0).prod(axis=2)
     areas = [(each[:, 2:] - each[:, :2]).clip(0).prod(axis=1) for each in (first, second)]
     return np.asarray(shared / (areas[0][:, None] + areas[1] - shared + 1e-12))
 
@@ -80,7 +78,3 @@ class BoxFormat:
         """A matrix for rows of four."""
         halves = [[1, 0, 1, 0], [0, 1, 0, 1], [-0.5, 0, 0.5, 0], [0, -0.5, 0, 0.5]]
         return np.array(halves if self.centred else np.eye(4), np.float32)
-
-    def as_fractions(self, corners: Array, size: tuple[int, int]) -> Array:
-        """`size` is the input's height and width."""
-        return corners / np.tile(size[::-1], 2) if self.in_pixels else corners

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.special
 
-from onnx_musco.arrays import Array
+from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import class_names, sum_to_one
 from onnx_musco.tasks.detect.boxes import BoxFormat
@@ -18,6 +19,8 @@ _STRIDES = ((8, 16, 32), (8, 16, 32, 64), (4, 8, 16, 32))
 # Detectors that predict a set, as DETR does, have few places and need no suppression.
 _LARGEST_SET = 1000
 _RARE = 0.01
+_Output = tuple[str, Shape, int]
+"""An output's name, its shape, and its channel axis."""
 
 
 @dataclass(frozen=True)
@@ -68,34 +71,25 @@ def _in_one_output(evidence: Evidence) -> Iterator[Candidates]:
         named = len(class_names(evidence.network))
         objectness = grid is not None or _has_objectness(scores, named, axis)
         count = min(count, named + objectness) if named else count
-        yield _one_output(evidence, name, axis, box_format, grid, objectness, count)
+        shape = evidence.shape(name)
+        sizes = [4, int(objectness), count - objectness, shape[axis] - 4 - count]
+        decode = partial(_decode_one, (name, shape, axis), sizes, grid, box_format)
+        layout = "YOLOX" if grid is not None else "YOLOv5" if objectness else "YOLOv8"
+        text = f"boxes and scores as {layout} has them"
+        yield Candidates(text, (name,), decode, box_format, sizes[2], whole=not sizes[3])
 
 
-def _one_output(
-    evidence: Evidence,
-    name: str,
-    axis: int,
-    box_format: BoxFormat,
-    grid: Array | None,
-    objectness: bool,
-    count: int,
-) -> Candidates:
-    shape = evidence.shape(name)
-    sizes = [4, objectness, count - objectness, shape[axis] - 4 - count]
-
-    def decode(g: Builder) -> tuple[str, str]:
-        present = [int(size) for size in sizes if size]
-        values = channels_last(g, name, shape, axis)
-        boxes, *rest = g.node_with_outputs("Split", len(present), values, present, axis=2)
-        if grid is not None:
-            offsets, logs = g.node_with_outputs("Split", 2, boxes, [2, 2], axis=2)
-            cells = g.Concat(g.Add(offsets, grid[:, :2]), g.Exp(g.Min(logs, 10.0)), axis=2)
-            boxes = g.Mul(cells, grid[:, 2:])
-        return g.MatMul(boxes, box_format.to_corners), g.Mul(*rest[:2]) if objectness else rest[0]
-
-    layout = "YOLOX" if grid is not None else "YOLOv5" if objectness else "YOLOv8"
-    text = f"boxes and scores as {layout} has them"
-    return Candidates(text, (name,), decode, box_format, int(sizes[2]), whole=not sizes[3])
+def _decode_one(
+    output: _Output, sizes: list[int], grid: Array | None, box_format: BoxFormat, g: Builder
+) -> tuple[str, str]:
+    """`sizes` counts the channels of the box, the objectness, the classes and all else."""
+    present, values = [size for size in sizes if size], channels_last(g, *output)
+    boxes, *rest = g.node_with_outputs("Split", len(present), values, present, axis=2)
+    if grid is not None:
+        offsets, logs = g.node_with_outputs("Split", 2, boxes, [2, 2], axis=2)
+        cells = g.Concat(g.Add(offsets, grid[:, :2]), g.Exp(g.Min(logs, 10.0)), axis=2)
+        boxes = g.Mul(cells, grid[:, 2:])
+    return g.MatMul(boxes, box_format.to_corners), g.Mul(*rest[:2]) if sizes[1] else rest[0]
 
 
 def _has_objectness(scores: Array, named: int, axis: int) -> bool:
@@ -153,10 +147,8 @@ def _two_outputs(
         return None
 
     def decode(g: Builder) -> tuple[str, str]:
-        corners, values = (
-            channels_last(g, name, shape, axis)
-            for (name, axis), shape in zip((boxes, scores), shapes)
-        )
+        corners = channels_last(g, boxes[0], shapes[0], boxes[1])
+        values = channels_last(g, scores[0], shapes[1], scores[1])
         if logits:
             values = g.Softmax(values) if background else g.Sigmoid(values)
         if background:

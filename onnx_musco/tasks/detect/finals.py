@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -34,9 +35,8 @@ class Finals:
 
 def find_finals(evidence: Evidence) -> Finals | None:
     arrays = [name for name in evidence.outputs if isinstance(evidence.values[name][0], np.ndarray)]
-    return _in_rows(evidence, arrays) or _apart(
-        evidence, [n for n in arrays if n in evidence.selected]
-    )
+    selected = [name for name in arrays if name in evidence.selected]
+    return _in_rows(evidence, arrays) or _apart(evidence, selected)
 
 
 def _in_rows(evidence: Evidence, names: list[str]) -> Finals | None:
@@ -53,68 +53,53 @@ def _in_rows(evidence: Evidence, names: list[str]) -> Finals | None:
             too_short = max(first + 3, score, category or 0) >= shape[-1]
             if too_short or (category is None and shape[-1] > 5):
                 continue
-            selected = name in evidence.selected
-            counted = (
-                selected
-                if category is None
-                else whole[category] and (selected or rows[:, category].max(initial=0) > 1)
-            )
             box_format = BoxFormat.of(rows[:, first : first + 4])
-            # A classifier's five best probabilities would pass for a centre, a size and a score.
-            if (
-                is_score[score]
-                and counted
-                and box_format
-                and not (category is None and box_format.centred)
-            ):
-                return _rows_layout(name, [*range(first, first + 4), score], category, box_format)
+            if not (box_format and is_score[score]):
+                continue
+            if category is None:
+                # A classifier's five best probabilities would pass for centre, size and score.
+                fits = name in evidence.selected and not box_format.centred
+            else:
+                several = rows[:, category].max(initial=0) > 1
+                fits = whole[category] and (name in evidence.selected or several)
+            if fits:
+                table = partial(_rows_table, name, [*range(first, first + 4), score], category)
+                return Finals("rows of box, score and class", (name,), table, box_format)
     return None
 
 
-def _rows_layout(
-    name: str, columns: list[int], category: int | None, box_format: BoxFormat
-) -> Finals:
-    def table(outputs: Outputs) -> Array:
-        values = as_float(outputs[name])
-        rows = values.reshape(-1, values.shape[-1])
-        images = rows[:, 0] if 0 not in (*columns, category) else _images(values.shape[:-1])
-        classes = np.zeros(len(rows)) if category is None else rows[:, category]
-        return np.column_stack([images, rows[:, columns], classes])
-
-    return Finals("rows of box, score and class", (name,), table, box_format)
+def _rows_table(name: str, columns: list[int], category: int | None, outputs: Outputs) -> Array:
+    values = as_float(outputs[name])
+    rows = values.reshape(-1, values.shape[-1])
+    images = rows[:, 0] if 0 not in (*columns, category) else _images(values.shape[:-1])
+    classes = np.zeros(len(rows)) if category is None else rows[:, category]
+    return np.column_stack([images, rows[:, columns], classes])
 
 
 def _apart(evidence: Evidence, names: list[str]) -> Finals | None:
-    def flat(name: str) -> Array:
-        return np.concatenate([as_array(value).ravel() for value in evidence.values[name]])
-
     for boxes in (n for n in names if evidence.is_real(n) and evidence.shape(n)[-1:] == (4,)):
         counts = [value.size // 4 for value in evidence.values[boxes]]
-        beside = {
-            n: flat(n)
-            for n in names
-            if n != boxes and [v.size for v in evidence.values[n]] == counts
-        }
-        whole = [
-            n
-            for n, v in beside.items()
-            if not evidence.is_real(n) or (len(v) and (v == np.round(v)).all())
-        ]
-        scores = [n for n, v in beside.items() if n not in whole and ((v >= 0) & (v <= 1)).all()]
+        scores, classes = [], []
+        for name in names:
+            if name == boxes or [value.size for value in evidence.values[name]] != counts:
+                continue
+            flat = as_array(list(evidence.values[name]))
+            if not evidence.is_real(name) or (len(flat) and (flat == np.round(flat)).all()):
+                classes.append(name)
+            elif ((flat >= 0) & (flat <= 1)).all():
+                scores.append(name)
         if scores and (box_format := BoxFormat.of(evidence.rows(boxes))):
-            return _apart_layout((boxes, scores[0], *whole[:1]), box_format)
+            read = (boxes, scores[0], *classes[:1])
+            table = partial(_apart_table, read)
+            return Finals("chosen boxes and scores, apart", read, table, box_format)
     return None
 
 
-def _apart_layout(names: tuple[str, ...], box_format: BoxFormat) -> Finals:
-    def table(outputs: Outputs) -> Array:
-        boxes, scores, *classes = (as_float(outputs[name]) for name in names)
-        categories = classes[0].ravel() if classes else np.zeros(scores.size)
-        return np.column_stack(
-            [_images(boxes.shape[:-1]), boxes.reshape(-1, 4), scores.ravel(), categories]
-        )
-
-    return Finals("chosen boxes and scores, apart", names, table, box_format)
+def _apart_table(names: tuple[str, ...], outputs: Outputs) -> Array:
+    boxes, scores, *classes = (as_float(outputs[name]) for name in names)
+    categories = classes[0].ravel() if classes else np.zeros(scores.size)
+    images = _images(boxes.shape[:-1])
+    return np.column_stack([images, boxes.reshape(-1, 4), scores.ravel(), categories])
 
 
 def _images(shape: tuple[int, ...]) -> Array:

@@ -18,7 +18,7 @@ _RECALLS = np.linspace(0, 1, 101)
 
 
 def mean_precision(truth: Sequence[tuple[Detections, Array]], found: Sequence[Detections]) -> Array:
-    """In points, for each of `resamplings`. `truth` has the boxes, and which are crowds."""
+    """mAP in points, for each of `resamplings`. `truth` has the boxes, and which are crowds."""
     counts = resamplings(len(found))
     precisions = np.array([_of_class(matches, counts) for matches in _matches(truth, found)])
     present = np.isfinite(precisions).sum(axis=0)
@@ -45,13 +45,10 @@ def _as_coco(images: Sequence[tuple[Detections, Array]], classes: list[int]) -> 
     entries: list[dict[str, Any]] = []
     for image, (boxes, crowds) in enumerate(images):
         sized = np.hstack([boxes.corners[:, :2], boxes.corners[:, 2:] - boxes.corners[:, :2]])
-        for box, score, category, crowd in zip(
-            sized.tolist(), boxes.scores.tolist(), boxes.classes.tolist(), crowds
-        ):
-            place = {"id": len(entries) + 1, "image_id": image, "category_id": category}
-            entries.append(
-                place | {"bbox": box, "area": 1.0, "score": score, "iscrowd": int(crowd)}
-            )
+        columns = sized, boxes.scores, boxes.classes, crowds.astype(int)
+        for row in zip(*(column.tolist() for column in columns)):
+            entry = dict(zip(("bbox", "score", "category_id", "iscrowd"), row))
+            entries.append(entry | {"id": len(entries) + 1, "image_id": image, "area": 1.0})
     coco = COCO()
     coco.dataset = {
         "images": [{"id": image} for image in range(len(images))],

@@ -1,4 +1,4 @@
-"""The task of finding boxes."""
+"""Object detection: boxes with classes, scored by mAP."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,14 +49,11 @@ class Detect(Task[_Image]):
         self._layout, self.outputs = layout, layout.outputs
         self._names = class_names(evidence.network)
         self.reason = f"{' and '.join(map(repr, layout.outputs))}: {layout.layout}"
-        self._differentiable = isinstance(layout, Candidates) and set(evidence.ends) >= set(
-            layout.outputs
-        )
+        self._differentiable = set(evidence.ends) >= set(layout.outputs)
         if isinstance(layout, Candidates):
             self._decode = NodeRunner(layout.outputs, layout.decode)
             self.viewed = layout.outputs if layout.whole else ()
-            seen = zip(*(evidence.values[name] for name in layout.outputs))
-            scores = [self._decode(dict(zip(layout.outputs, values)))[1] for values in seen]
+            scores = [self._decode(each)[1] for each in evidence.samples(*layout.outputs)]
             self._norm = max(float(np.mean([each.sum() / len(each) for each in scores])), 1) ** -0.5
 
     @classmethod
@@ -141,10 +138,8 @@ class Detect(Task[_Image]):
     def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
         def drawn(outputs: Outputs) -> Answer:
             found = _confident(self._detections(outputs)[0])
-            captions = (
-                f"{self._names.get(c, c)} {s:.2f}"
-                for c, s in zip(found.classes.tolist(), found.scores)
-            )
+            names = (self._names.get(each, each) for each in found.classes.tolist())
+            captions = (f"{name} {score:.2f}" for name, score in zip(names, found.scores))
             picture = with_boxes(sample.picture, zip(found.corners, found.classes, captions))
             return Answer(f"{len(found)} boxes above {CONFIDENT}", picture)
 
@@ -158,16 +153,14 @@ class Detect(Task[_Image]):
             found = layout.read(outputs, len(outputs[image[0]]))
         else:
             found = [best_candidates(c, s, layout.suppress) for c, s in zip(*self._decode(outputs))]
-        return [
-            replace(each, corners=layout.box_format.as_fractions(each.corners, size))
-            for each in found
-        ]
+        if not layout.box_format.in_pixels:
+            return found
+        return [replace(each, corners=each.corners / np.tile(size[::-1], 2)) for each in found]
 
     def _classes_of(self, ids: Array, labels: BoxTruth) -> Array:
         """COCO's ids have gaps, which some models keep and most close."""
-        count = len(self._names) or (
-            self._layout.classes if isinstance(self._layout, Candidates) else 0
-        )
+        layout = self._layout
+        count = len(self._names) or (layout.classes if isinstance(layout, Candidates) else 0)
         listed, by_name = sorted(labels.categories or ()), {n: i for i, n in self._names.items()}
         if labels.categories is None:
             table = dict(enumerate(_COCO_IDS if count == 91 else range(count or 2**16)))
@@ -191,6 +184,4 @@ def _confident(found: Detections) -> Detections:
 
 
 def _within(found: Detections, frame: Array) -> Detections:
-    return replace(
-        found, corners=np.clip(found.corners, np.tile(frame[:2], 2), np.tile(frame[2:], 2))
-    )
+    return replace(found, corners=found.corners.clip(np.tile(frame[:2], 2), np.tile(frame[2:], 2)))
