@@ -114,13 +114,25 @@ def text_encoding(start: bytes) -> str:
     return next((name for mark, name in _MARKS if start.startswith(mark)), encoding)
 
 
-def read_text(path: Path) -> str:
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turns a failure to read the user's file into an `InputError`."""
     try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path} is above the limit of {MAX_TEXT_BYTES >> 20} MB for text")
-        raw = path.read_bytes()
+        yield
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
+
+
+def require_text_size(path: Path) -> None:
+    with reading(path):
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(f"{path} is above the limit of {MAX_TEXT_BYTES >> 20} MB for text")
+
+
+def read_text(path: Path) -> str:
+    require_text_size(path)
+    with reading(path):
+        raw = path.read_bytes()
     try:
         return raw.decode(text_encoding(raw)).lstrip("\ufeff").rstrip("\x1a")
     except UnicodeDecodeError as error:

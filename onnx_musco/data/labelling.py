@@ -20,10 +20,10 @@ from onnx_musco.data.images import (
     read_header,
 )
 from onnx_musco.data.labels.boxes import Objects
-from onnx_musco.data.labels.class_table import read_labels
 from onnx_musco.data.labels.coco import read_coco, usual_files
 from onnx_musco.data.labels.masks import MaskFiles
 from onnx_musco.data.labels.matching import common_folder, companions, warn_of_unlabelled
+from onnx_musco.data.labels.named import read_labels
 from onnx_musco.data.labels.ordered import ordered_cells
 from onnx_musco.data.labels.stored import StoredLabels
 from onnx_musco.data.labels.yolo import read_yolo

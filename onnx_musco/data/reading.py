@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from onnx_musco.errors import InputError
-from onnx_musco.files import read_text, text_encoding
+from onnx_musco.files import read_text, reading, text_encoding
 
-_LONGEST_LINE = 2**24
+LONGEST_LINE = 2**24
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -47,27 +47,30 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_lines(path: Path) -> Iterator[str]:
-    """With their endings. No more of the file is read than is asked for."""
+    """The lines, with their endings. No more of the file is read than is asked for."""
+    with reading(path), path.open("rb") as file:
+        encoding = text_encoding(file.peek(4))
+        with io.TextIOWrapper(file, encoding, "surrogateescape") as text:
+            for number in count(1):
+                if (line := _checked_line(text, f"{path}, line {number},")) is None:
+                    return
+                yield line
+
+
+def filled_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """The number and text of each line that is not blank."""
+    return ((line, text) for line, text in enumerate(read_lines(path), start=1) if text.strip())
+
+
+def _checked_line(text: io.TextIOWrapper, place: str) -> str | None:
     try:
-        with path.open("rb") as file:
-            encoding = text_encoding(file.peek(4))
-            yield from _checked(io.TextIOWrapper(file, encoding, "surrogateescape"), path)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
-
-
-def _checked(text: io.TextIOWrapper, path: Path) -> Iterator[str]:
-    with text:
-        for number in count(1):
-            try:
-                line = text.readline(_LONGEST_LINE)
-            except UnicodeError:
-                line = "\udc80"
-            if not line:
-                return
-            if len(line) == _LONGEST_LINE:
-                raise InputError(f"{path}, line {number}, is too long; put each text on a line")
-            line = line.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
-            if _UNDECODED.search(line):
-                raise InputError(f"{path}, line {number}, is not Unicode text; save it as UTF-8")
-            yield line
+        line = text.readline(LONGEST_LINE)
+    except UnicodeError:
+        line = "\udc80"
+    if len(line) == LONGEST_LINE:
+        raise InputError(
+            f"{place} is above the limit of {LONGEST_LINE:,} characters; put each text on a line"
+        )
+    if _UNDECODED.search(line):
+        raise InputError(f"{place} is not Unicode text; save it as UTF-8")
+    return line.lstrip("\ufeff").rstrip("\x1a").replace("\0", "") if line else None

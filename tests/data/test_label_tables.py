@@ -43,6 +43,26 @@ def test_tables_as_people_write_them(text, names):
     assert labels(text, names) == ([2, 0, 1], "")
 
 
+@pytest.mark.parametrize("title", ["Validation set 2", "2 sets", "Labels", "Exported,1"])
+@pytest.mark.parametrize("header", ["", "file,label\n"])
+@pytest.mark.parametrize("mark", ",; ")
+@pytest.mark.parametrize("stem", ["{}", "{:04}"])
+def test_a_title_is_skipped_though_its_number_could_name_an_image(title, header, mark, stem):
+    names = [f"{stem.format(index)}.png" for index in range(3)]
+    rows = "".join(f"{name},{label}\n" for name, label in zip(names, (2, 0, 1)))
+    found, warning = labels(f"{title}\n" + (header + rows).replace(",", mark), names)
+    assert found == [2, 0, 1] and not (header and warning)
+
+
+def test_lines_may_differ_in_their_separator():
+    assert labels("0.png;2\n1.png,0\n2.png\t1\n") == ([2, 0, 1], "")
+
+
+def test_a_cell_of_very_many_digits_is_refused():
+    with pytest.raises(InputError, match="line 3, has '111"):
+        labels(f"file,label\n0.png,1\n1.png,{'1' * 200_000}x\n")
+
+
 def test_rows_of_another_folder_are_not_taken_for_ours():
     rows = "".join(f"train/{i}.png,9\nval/{i}.png,{i}\n" for i in range(3))
     found, warning = labels(rows)

@@ -213,6 +213,14 @@ def test_a_bad_file_is_refused_with_its_line(tmp_path, name, content, cause):
         parsed(write(tmp_path / name, content))
 
 
+def test_a_label_that_is_also_a_heading_does_not_make_its_row_the_header(tmp_path):
+    path = write(
+        tmp_path / "a.tsv", "so good\tpositive\nso bad\tnegative\n" + "so so\tpositive\n" * 2
+    )
+    entries = corpus.read_corpus(path).entries
+    assert [entry.label for entry in entries] == ["positive", "negative", "positive", "positive"]
+
+
 def test_labels_that_are_not_used_are_named(tmp_path):
     assert "'stars'" in parsed(write(tmp_path / "a.csv", "text,stars\na,4\nb,1\n"))[2][0]
     _, labels, warnings = parsed(write(tmp_path / "a.csv", "text,label,fold\na,pos,0\nb,neg,1\n"))

@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.delimited import heading, number, whole_number
-from onnx_musco.data.labels.class_table import LABEL_HEADINGS, Line, read_lines, table_labels
+from onnx_musco.data.cells import CLASS_HEADINGS, heading, is_number, whole_number
 from onnx_musco.data.labels.matching import ImageIndex
+from onnx_musco.data.labels.named import read_labels
+from onnx_musco.data.reading import filled_lines
+from onnx_musco.data.sheet import splits
 from onnx_musco.events import warn
+from onnx_musco.files import require_text_size
 
 _FILE_NAMES = ("labels.csv", "labels.tsv", "labels.txt")
 _IMAGE_NAME = re.compile(r"\.(jpe?g|png|bmp|gif|tiff?|webp)\b", re.I)
@@ -22,9 +25,10 @@ def folder_labels(folder: Path, images: list[Path]) -> tuple[Array | None, tuple
     for file in sorted(folder.iterdir()):
         if file.name.lower() not in _FILE_NAMES:
             continue
-        lines = read_lines(file)
+        require_text_size(file)
+        lines = [text for _, text in filled_lines(file) if text.strip(" \t;,|\n")]
         if not _lists_classes(lines, ImageIndex(images)):
-            return table_labels(file, lines, images), ()
+            return read_labels(file, images), ()
         if listed := _listed_indices(lines, set(folders)):
             return np.array([listed[name] for name in folders]), ()
         if not all(map(str.isdecimal, folders or [""])):
@@ -37,32 +41,32 @@ def folder_labels(folder: Path, images: list[Path]) -> tuple[Array | None, tuple
     return np.array([indices[name] for name in folders]), tuple(classes)
 
 
-def _lists_classes(lines: list[Line], index: ImageIndex) -> bool:
+def _lists_classes(lines: list[str], index: ImageIndex) -> bool:
     """Whether the file has the classes' names, and not a row for each image."""
-    if not lines or any(_IMAGE_NAME.search(line.text) for line in lines):
+    if all(map(is_number, lines)) or any(map(_IMAGE_NAME.search, lines)):
         return False
-    for line in lines:
-        for cells in line.splits.values():
-            numbers = [i for i, cell in enumerate(cells) if number(cell) is not None]
-            if any(index.find(cell) and set(numbers) - {i} for i, cell in enumerate(cells)):
-                return False
-    return not all(number(line.text) is not None for line in lines)
+    return not any(
+        index.find(cell) and any(map(is_number, cells[:i] + cells[i + 1 :]))
+        for line in lines
+        for cells in splits(line).values()
+        for i, cell in enumerate(cells)
+    )
 
 
-def _listed_indices(lines: list[Line], folders: set[str]) -> dict[str, int]:
+def _listed_indices(lines: list[str], folders: set[str]) -> dict[str, int]:
     """Each folder's class: the number beside its name, or else its line's place. All or none."""
 
     def key(name: str) -> str:
-        return heading(name) or name
+        return heading(name) or name.strip()
 
     keys = {key(name): name for name in folders if not name.isdecimal()}
-    if key(lines[0].text) in {*LABEL_HEADINGS, "name", "classname", "classes"} - keys.keys():
+    if key(lines[0]) in {*CLASS_HEADINGS, "name", "classname", "classes"} - keys.keys():
         lines = lines[1:]
     whole: dict[str, int] = {}
     partly: dict[str, int] = {}
     for position, line in enumerate(lines):
-        whole[key(line.text)] = position
-        for cells in line.splits.values():
+        whole[key(line)] = position
+        for cells in splits(line).values():
             numbers = [n for cell in cells if (n := whole_number(cell.rstrip(":"))) is not None]
             words = [cell for cell in cells if whole_number(cell.rstrip(":")) is None]
             if words:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from onnx_musco.data.delimited import whole_number
+from onnx_musco.data.cells import whole_number
 from onnx_musco.data.images import Header, read_header
 from onnx_musco.data.labels.boxes import Objects
 from onnx_musco.data.labels.matching import ImageIndex, warn_of_unlabelled

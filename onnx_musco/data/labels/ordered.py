@@ -2,13 +2,8 @@
 
 from pathlib import Path
 
-from onnx_musco.data.delimited import (
-    CLASS_HEADINGS,
-    SCORE_HEADINGS,
-    counts_rows,
-    find_heading,
-    read_sheet,
-)
+from onnx_musco.data.cells import CLASS_HEADINGS, SCORE_HEADINGS
+from onnx_musco.data.sheet import read_sheet
 from onnx_musco.data.stored import open_array
 from onnx_musco.data.text.answers import Cells
 from onnx_musco.errors import InputError
@@ -22,17 +17,15 @@ def ordered_cells(path: Path, count: int, partial: bool, scores: bool) -> Cells:
     else:
         names = (*SCORE_HEADINGS, *CLASS_HEADINGS) if scores else CLASS_HEADINGS
         sheet = read_sheet(path, names, count + 1)
-        column = find_heading(sheet.headings, names)
-        if column is None and sheet.rows:
-            columns = list(range(len(sheet.rows[0].cells)))
-            columns = columns[1:] if columns[1:] and counts_rows(sheet.column(0)) else columns
-            if len(columns) > 1:
+        if (column := sheet.find(names)) is None:
+            columns = list(sheet.columns())
+            column, *others = columns[1:] if columns[1:] and sheet.is_index(0) else columns or [0]
+            if others and sheet.rows:
                 raise InputError(
                     f"{path}, line {sheet.rows[0].line}, has several columns; "
                     f"head the right one {names[0]!r}"
                 )
-            column = columns[0]
-        cells = [(row.line, row.cells[column or 0]) for row in sheet.rows]
+        cells = [(row.line, row.cell(column)) for row in sheet.rows]
     if len(cells) < count or (len(cells) > count and not partial):
         found = len(cells) if len(cells) < count else "more"
         raise InputError(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.delimited import number, whole_number
+from onnx_musco.data.cells import number, whole_number
 from onnx_musco.data.labels.boxes import Objects
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Array
+from onnx_musco.data.cells import is_missing, is_number, number, plain, whole_number
 from onnx_musco.data.dataset import NO_LABEL
-from onnx_musco.data.delimited import is_missing, number, plain, whole_number
 from onnx_musco.data.text.corpus import Corpus
 from onnx_musco.data.text.tokenizer import Tokenizer, Tokens
 from onnx_musco.errors import InputError
@@ -35,7 +35,7 @@ def classes(cells: Cells, names: Mapping[str, int], path: Path) -> Array | None:
     if odd:
         place = f"{path}, line {odd[0][0]}, has the label {odd[0][1][:40]!r}"
         way_out = "a label is a class index from 0, or a name in the model's config.json"
-        grades = sum(number(cell) is not None for _, cell in odd) > 1
+        grades = sum(is_number(cell) for _, cell in odd) > 1
         if len(odd) <= known and not grades:
             raise InputError(f"{place}; {way_out}")
         warn(f"{place}, so the file counts as unlabelled; {way_out}")

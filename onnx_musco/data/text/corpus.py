@@ -8,29 +8,27 @@ from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
-from onnx_musco.data.delimited import (
+from onnx_musco.data.cells import (
     CLASS_HEADINGS,
     INDEX_HEADINGS,
     SCORE_HEADINGS,
-    Row,
-    Sheet,
     counts_rows,
-    find_heading,
     heading,
     is_missing,
-    number,
-    read_sheet,
+    is_number,
 )
-from onnx_musco.data.reading import read_lines
+from onnx_musco.data.reading import filled_lines, read_lines
+from onnx_musco.data.sheet import Row, Sheet, read_sheet
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 
 SUFFIXES = {".txt", ".csv", ".tsv", ".jsonl", ".ndjson", ".conll"}
 MAX_ROWS = 20_000
-_LABEL_HEADINGS = (*CLASS_HEADINGS, "sentiment", "is_duplicate", "intent")
-_TAG_HEADINGS = ("ner_tags", "tags", "labels", "pos_tags")
+# All in the spelling of `heading`.
+_LABEL_HEADINGS = (*CLASS_HEADINGS, "sentiment", "isduplicate", "intent")
+_TAG_HEADINGS = ("nertags", "tags", "labels", "postags")
 _SINGLES = (
-    *("text", "sentence", "tokens", "content", "review", "document", "body", "comment_text"),
+    *("text", "sentence", "tokens", "content", "review", "document", "body", "commenttext"),
     *("comment", "tweet", "message", "utterance", "query", "question", "prompt", "passage"),
     *("input", "texts", "sentences", "words"),
 )
@@ -41,7 +39,7 @@ _PAIRS = (
         for first, second in ("12", "ab")
     ),
     ("premise", "hypothesis"),
-    ("text", "text_pair"),
+    ("text", "textpair"),
     ("anchor", "positive"),
     *(
         (first, second)
@@ -92,15 +90,14 @@ def _entries(path: Path, limit: int) -> list[Entry]:
     suffix = path.suffix.lower()
     if suffix in (".jsonl", ".ndjson"):
         return _json_entries(path, limit)
-    top = [line.strip() for line in islice(filter(str.strip, read_lines(path)), _SNIFFED_LINES)]
+    top = [text.strip() for _, text in islice(filled_lines(path), _SNIFFED_LINES)]
     if suffix == ".conll" or (suffix != ".csv" and _is_conll(top)):
         return list(islice(_tagged_sentences(path), limit))
     if suffix != ".txt":
-        return _sheet_entries(read_sheet(path, _HEADINGS, limit), path)
+        return _sheet_entries(read_sheet(path, _HEADINGS, limit))
     if sum("\t" in line for line in top) > 0.9 * len(top):
-        return _sheet_entries(read_sheet(path, _HEADINGS, limit, "\t"), path)
-    lines = enumerate(map(str.strip, read_lines(path)), start=1)
-    return list(islice((Entry(line, (text,)) for line, text in lines if text), limit))
+        return _sheet_entries(read_sheet(path, _HEADINGS, limit, ["\t"]))
+    return [Entry(line, (text.strip(),)) for line, text in islice(filled_lines(path), limit)]
 
 
 def _is_conll(lines: list[str]) -> bool:
@@ -122,22 +119,22 @@ def _tagged_sentences(path: Path) -> Iterator[Entry]:
 
 
 def _json_entries(path: Path, limit: int) -> list[Entry]:
-    lines = (each for each in enumerate(read_lines(path), start=1) if each[1].strip())
-    records = {line: _record(text, f"{path}, line {line}") for line, text in islice(lines, limit)}
+    lines = islice(filled_lines(path), limit)
+    records = {line: _record(text, f"{path}, line {line}") for line, text in lines}
     headings = list(dict.fromkeys(key for record in records.values() for key in record))
     rows = [Row(line, [_cell(r.get(key)) for key in headings]) for line, r in records.items()]
-    sheet = Sheet(headings, rows)
+    sheet = Sheet(path, headings, rows)
     if not rows:
         return []
-    wanted = [headings[column] for column in _text_columns(sheet, path)]
+    wanted = [headings[column] for column in _text_columns(sheet)]
     entries = []
-    for entry, record in zip(_sheet_entries(sheet, path), records.values()):
+    for entry, record in zip(_sheet_entries(sheet), records.values()):
         for key in wanted:
             if record.get(key) and not isinstance(record[key], str) and not _cell(record[key]):
                 raise InputError(
                     f"{path}, line {entry.line}, has no text under {key!r}; give a string"
                 )
-        lists = (record.get(heading(key)) for key in _TAG_HEADINGS)
+        lists = (record.get(key) for key in _TAG_HEADINGS)
         tags = next((each for each in lists if isinstance(each, list)), None)
         if tags is not None and isinstance(record.get(wanted[0]), list):
             entry = replace(entry, label="", tags=tuple(map(_cell, tags)))
@@ -170,46 +167,35 @@ def _cell(value: Any) -> str:
     return str(value).encode(errors="replace").decode().strip()
 
 
-def _sheet_entries(sheet: Sheet, path: Path) -> list[Entry]:
+def _sheet_entries(sheet: Sheet) -> list[Entry]:
     if not sheet.rows:
         return []
-    texts = _text_columns(sheet, path)
+    path, texts = sheet.path, _text_columns(sheet)
+    label, score = sheet.find(_LABEL_HEADINGS), sheet.find(SCORE_HEADINGS)
     if sheet.headings:
-        label = find_heading(sheet.headings, _LABEL_HEADINGS)
-        score = find_heading(sheet.headings, SCORE_HEADINGS)
         used = [sheet.headings[column] for column in (*texts, label, score) if column is not None]
         if repeated := [name for name in used if sheet.headings.count(name) > 1]:
             raise InputError(f"{path} has two columns headed {repeated[0]!r}; rename one")
         if label is None and score is None and (unused := _label_like(sheet, texts)):
             name = sheet.headings[unused[0]]
             warn(f"the column {name!r} of {path} is not used; head it 'label' if it holds labels")
-    else:
-        candidates = _label_like(sheet, texts)
-        label, score = candidates[0] if len(candidates) == 1 else None, None
-        if len(candidates) > 1:
-            warn(f"{path} counts as unlabelled: several columns could be labels; head one 'label'")
+    elif len(candidates := _label_like(sheet, texts)) > 1:
+        warn(f"{path} counts as unlabelled: several columns could be labels; head one 'label'")
+    elif candidates:
+        label = candidates[0]
     return [
-        Entry(
-            row.line,
-            tuple(row.cells[column] for column in texts),
-            "" if label is None else row.cells[label],
-            "" if score is None else row.cells[score],
-        )
+        Entry(row.line, tuple(map(row.cell, texts)), row.cell(label), row.cell(score))
         for row in sheet.rows
     ]
 
 
-def _text_columns(sheet: Sheet, path: Path) -> list[int]:
+def _text_columns(sheet: Sheet) -> list[int]:
     """By their headings, or else those that hold sentences."""
     for names in (*_PAIRS, *((name,) for name in _SINGLES)):
-        if set(map(heading, names)) <= set(sheet.headings):
-            return [sheet.headings.index(heading(name)) for name in names]
-    labels = set(map(heading, (*_LABEL_HEADINGS, *SCORE_HEADINGS)))
-    columns = {
-        index: sheet.column(index)
-        for index in range(len(sheet.rows[0].cells))
-        if not (sheet.headings and sheet.headings[index] in labels)
-    }
+        if set(names) <= set(sheet.headings):
+            return list(map(sheet.headings.index, names))
+    path, labels = sheet.path, (*_LABEL_HEADINGS, *SCORE_HEADINGS)
+    columns = {i: cells for i, cells in sheet.columns().items() if sheet.title(i) not in labels}
     words = [index for index, cells in columns.items() if any(cells) and not _numeric(cells)]
     spaced = [index for index in words if _mostly([" " in cell for cell in columns[index]])]
     varied = [index for index in words if not _repetitive(columns[index])]
@@ -226,19 +212,19 @@ def _text_columns(sheet: Sheet, path: Path) -> list[int]:
 
 def _label_like(sheet: Sheet, texts: list[int]) -> list[int]:
     """Columns of numbers or of a few names, but not those that count the rows."""
-    columns = {i: sheet.column(i) for i in range(len(sheet.rows[0].cells)) if i not in texts}
     return [
         index
-        for index, cells in columns.items()
-        if any(cells)
+        for index, cells in sheet.columns().items()
+        if index not in texts
+        and any(cells)
         and (_numeric(cells) or _repetitive(cells))
         and not (len(cells) > 3 and counts_rows(cells))
-        and not (sheet.headings and sheet.headings[index] in INDEX_HEADINGS)
+        and sheet.title(index) not in INDEX_HEADINGS
     ]
 
 
 def _numeric(cells: list[str]) -> bool:
-    return _mostly([number(cell) is not None for cell in cells if not is_missing(cell)])
+    return _mostly([is_number(cell) for cell in cells if not is_missing(cell)])
 
 
 def _repetitive(cells: list[str]) -> bool:
