@@ -14,13 +14,14 @@ import numpy as np
 import onnxruntime
 from harness import chosen, heading, parser_with, row
 
+from onnx_musco.costs.candidates import candidates, method_for
 from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import count_macs, count_parameters, layer_parameters
 from onnx_musco.graph.network import Network, typed
-from onnx_musco.planning.candidates import candidates, method_for
-from onnx_musco.planning.selection import select
-from onnx_musco.planning.timings import with_stand_ins
 from onnx_musco.runtime.probe import probe
+from onnx_musco.techniques.factorize.step import Factorize
+from onnx_musco.techniques.factorize.technique import with_stand_in_chains
+from onnx_musco.techniques.selection import select
 
 # Whole blocks of ONNX Runtime's channel layout.
 ALIGN = 16
@@ -168,7 +169,8 @@ def reach(network, feed, size_cut, wanted):
     layers, original = select(network).layers, runner(network, feed)
     rate, tried = 1.3 * wanted, []
     for _ in range(TRIES):
-        compressed = with_stand_ins(network, {}, plan_for(network, layers, rate, size_cut))
+        step = Factorize.of(plan_for(network, layers, rate, size_cut))
+        compressed = with_stand_in_chains(network, step)
         found = speedup(original, runner(compressed, feed))
         tried.append((found, compressed))
         if abs(found / wanted - 1) < 0.02:

@@ -1,7 +1,6 @@
 """The results of finished work, kept so that a broken run can go on.
 
-A run is a fixed sequence of pieces. To resume, it starts again and takes each piece that it
-finds here instead of computing it.
+To resume, a run starts again, and takes each piece that it finds here instead of computing it.
 """
 
 import hashlib
@@ -18,7 +17,7 @@ from onnx_musco.arrays import Array
 from onnx_musco.errors import InputError
 from onnx_musco.files import atomic_write, read_text, require_writable, write_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "checkpoint.json"
 
 
@@ -37,9 +36,10 @@ class Checkpoint:
         prefix: str = "",
         version: int = FORMAT_VERSION,
         lasting: "Checkpoint | None" = None,
+        identity: Mapping[str, Any] | None = None,
     ) -> None:
         self.folder, self._prefix, self.version = folder, prefix, version
-        self.lasting = lasting or self
+        self.lasting, self._identity = lasting or self, identity
 
     @staticmethod
     def open(
@@ -61,7 +61,8 @@ class Checkpoint:
             if changed:
                 name = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]
                 own = Checkpoint.open(folder / f"goal-{name}", identity, resume)
-                return Checkpoint(own.folder, lasting=first) if version > 1 else own
+                own.lasting = first if version > 1 else own
+                return own
             if not resume:
                 raise InputError(
                     f"{folder} holds a checkpoint; add --resume, or use another --workdir"
@@ -80,13 +81,16 @@ class Checkpoint:
             raise InputError(
                 f"{folder} holds a checkpoint without {_MANIFEST}; use another --workdir"
             )
-        write_text(
-            manifest, json.dumps({"format_version": FORMAT_VERSION, "run": identity}, indent=1)
-        )
-        return Checkpoint(folder)
+        return Checkpoint(folder, identity=identity)
 
     def within(self, name: object) -> "Checkpoint":
-        return Checkpoint(self.folder, f"{self._prefix}{name}/", self.version, self.lasting)
+        prefix = f"{self._prefix}{name}/"
+        return Checkpoint(self.folder, prefix, self.version, self.lasting, self._identity)
+
+    def names(self) -> list[str]:
+        """The names of all the pieces in the folder."""
+        paths = self.folder.glob("piece-*.npz") if self.folder else ()
+        return sorted(_read(path, with_arrays=False)[0] for path in paths)
 
     def recall(self, name: str, compute: Callable[[], Saved]) -> Saved:
         """The piece of that name, which is computed and saved if it is not there."""
@@ -97,17 +101,7 @@ class Checkpoint:
 
     def load(self, name: str) -> Saved | None:
         path = self._path(name)
-        if path is None or not path.exists():
-            return None
-        try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                header = json.loads(stored["header"].tobytes())
-                arrays = {key: stored[f"arr_{i}"] for i, key in enumerate(header["arrays"])}
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{path} is damaged; delete it, and that part is done again"
-            ) from error
-        return Saved(header["facts"], arrays)
+        return _read(path)[1] if path and path.exists() else None
 
     def save(self, name: str, piece: Saved) -> None:
         if path := self._path(name):
@@ -116,6 +110,10 @@ class Checkpoint:
                 "facts": piece.facts,
                 "arrays": list(piece.arrays),
             }
+            # Not before, so that a call that is refused does not claim the folder.
+            if not (manifest := path.with_name(_MANIFEST)).exists():
+                stored = {"format_version": FORMAT_VERSION, "run": self._identity}
+                write_text(manifest, json.dumps(stored, indent=1))
             encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)
             with atomic_write(path) as file:
                 np.savez(file, *piece.arrays.values(), header=encoded)
@@ -123,6 +121,17 @@ class Checkpoint:
     def _path(self, name: str) -> Path | None:
         digest = hashlib.sha256((self._prefix + name).encode()).hexdigest()[:20]
         return self.folder and self.folder / f"piece-{digest}.npz"
+
+
+def _read(path: Path, with_arrays: bool = True) -> tuple[str, Saved]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            header = json.loads(stored["header"].tobytes())
+            keys = header["arrays"] if with_arrays else []
+            arrays = {key: stored[f"arr_{index}"] for index, key in enumerate(keys)}
+            return header["name"], Saved(header["facts"], arrays)
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged; delete it, and that part is done again") from error
 
 
 def stored_version(folder: Path) -> int | None:

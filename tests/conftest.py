@@ -3,10 +3,10 @@ import numpy as np
 import onnx
 import pytest
 
+from onnx_musco.costs import timer
 from onnx_musco.data import generated
 from onnx_musco.graph.costs import node_macs
 from onnx_musco.graph.load import load
-from onnx_musco.planning import timings
 from onnx_musco.runtime import deployment, timing
 from onnx_musco.runtime.probe import probe
 from tests import graphs
@@ -61,7 +61,7 @@ def machine(monkeypatch):
             s * node_macs(n, tensors) + settings["node"] for s, n in zip(slowdowns, network.nodes)
         )
 
-    for module in (deployment, timings):
+    for module in (deployment, timer):
         monkeypatch.setattr(module, "repeater", repeater)
         monkeypatch.setattr(
             module, "interleave", lambda times, *_: np.multiply.outer(times, np.ones((8, 3)))

@@ -105,7 +105,7 @@ def test_another_runs_checkpoint_is_refused(tmp_path):
     with pytest.raises(InputError, match="add --resume"):
         compress(**run)
     manifest = tmp_path / "state" / "checkpoint.json"
-    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 3}))
+    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 4}))
     with pytest.raises(InputError, match="upgrade"):
         compress(**run, resume=True)
 

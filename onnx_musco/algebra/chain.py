@@ -4,7 +4,7 @@ A stage is a convolution weight, `(out, in, *kernel)`, or `(channels, 1, *kernel
 depthwise. Each kernel axis belongs to one stage, and earlier stages have the earlier axes.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,16 +16,12 @@ Ranks = tuple[int, ...]
 Stages = Sequence[Array]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Choice:
     """How to factorize one layer. The ranks count the channels of one group."""
 
     method: str
     ranks: Ranks
-
-
-Plan = Mapping[str, Choice]
-"""By layer name."""
 
 
 @dataclass(frozen=True, eq=False)

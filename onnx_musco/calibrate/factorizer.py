@@ -1,7 +1,7 @@
 """Carry out a plan: fit each layer's chain, and write the chains into the network."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_musco.algebra.chain import Chain, Choice, Plan
+from onnx_musco.algebra.chain import Chain, Choice
 from onnx_musco.algebra.fit import Fit, Request, fit_outputs, fit_weight
 from onnx_musco.algebra.methods import DENSE
 from onnx_musco.algebra.whitening import Whitening
@@ -53,7 +53,7 @@ class Factorizer:
         return self.fits_data and self.reference.sample_kind == "real"
 
     def apply(
-        self, network: Network, plan: Plan, checkpoint: Checkpoint, kept: Kept
+        self, network: Network, plan: Mapping[str, Choice], checkpoint: Checkpoint, kept: Kept
     ) -> tuple[Network, dict[str, float]]:
         """The new network, and the relative error of each layer's fit."""
         everything = find_layers(network)

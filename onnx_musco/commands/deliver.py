@@ -9,11 +9,16 @@ from onnx_musco.commands.output import staged
 from onnx_musco.commands.setup import Setup
 from onnx_musco.graph.costs import count_parameters
 from onnx_musco.inputs.model import LoadedModel
-from onnx_musco.loop.measure import Meter
-from onnx_musco.loop.musco import Outcome
+from onnx_musco.recipe.plan_file import FORMAT_VERSION
+from onnx_musco.recipe.recipe import Recipe
 from onnx_musco.report.build import final_timing, layer_reports, version
-from onnx_musco.report.model import FORMAT_VERSION, Report, TaskReport, Totals
+from onnx_musco.report.model import Report, TaskReport, Totals, WidthReport
 from onnx_musco.runtime.machine import describe_machine
+from onnx_musco.search.measure import Meter, Trial
+from onnx_musco.search.trials import Winner
+from onnx_musco.techniques.quantize.technique import Quantize
+from onnx_musco.techniques.technique import Draft
+from onnx_musco.techniques.tokens.technique import MergeTokens
 
 
 @dataclass(frozen=True)
@@ -24,32 +29,36 @@ class RunNotes:
     started: float
     batch: int
     stop: str
-    reasons: Mapping[str, str]
     warnings: list[str]
+    reasons: Mapping[str, str]
+    widths: list[WidthReport]
 
 
 def deliver(
     model: LoadedModel,
     setup: Setup,
     meter: Meter,
-    outcome: Outcome,
+    winner: Winner | None,
+    tried: list[Trial],
     output: Path | None,
     notes: RunNotes,
 ) -> Report:
-    """Without a network in the outcome, nothing is written, and the report is of the original."""
-    reference, deployment, network = setup.reference, setup.deployment, outcome.network
-    batch = reference.data.rows_a_sample
-    finished = outcome.finish(network) if network and outcome.finish else None
-    in_float = finished.in_float if finished else reference.given
-    layers = layer_reports(reference, in_float, deployment, outcome.errors, notes.reasons)
+    """Without a winner, nothing is written, and the report is of the original."""
+    reference, deployment = setup.reference, setup.deployment
+    recipe, draft = (winner.recipe, winner.draft) if winner else (Recipe(), Draft(reference.given))
+    quantize, merge, batch = (
+        recipe.last(Quantize),
+        recipe.last(MergeTokens),
+        reference.data.rows_a_sample,
+    )
+    layers = layer_reports(reference, draft.network, deployment, draft.errors, notes.reasons)
     after, device = None, deployment.device
-    if finished and outcome.kept:
-        with staged(finished.network, model, reference.data.sample(0), output) as files:
-            unquantized = in_float if outcome.kept.quantized else None
-            gain, latency = final_timing(deployment, files[-1], unquantized)
+    if winner:
+        with staged(draft.finished, model, reference.data.sample(0), output) as files:
+            gain, latency = final_timing(deployment, files[-1], draft.network if quantize else None)
             size = sum(file.stat().st_size for file in files)
-        counts = count_parameters(in_float), size, meter.macs(in_float) // batch
-        after = Totals(*counts, latency / gain.value, outcome.kept.score)
+        counts = count_parameters(draft.network), size, meter.macs(draft.network) // batch
+        after = Totals(*counts, latency / gain.value, winner.trial.score)
     else:
         gain, latency = final_timing(deployment, None, None)
     counts = meter.original_parameters, model.source.size, meter.original_macs // batch
@@ -75,14 +84,16 @@ def deliver(
         after=after or before,
         speedup=gain,
         layers=layers,
-        steps=list(outcome.steps),
+        steps=tried,
         warnings=notes.warnings,
         node_share=deployment.node_share,
         task=TaskReport.of(reference.task),
-        quantized=bool(outcome.kept and outcome.kept.quantized),
-        float_layers=finished.float_layers if finished else [],
-        merged_tokens=outcome.finish.merged if outcome.finish else 0,
+        widths=notes.widths,
+        recipe=recipe.entries(),
+        quantized=quantize is not None,
+        float_layers=list(quantize.float_layers) if quantize else [],
+        merged_tokens=merge.count if merge else 0,
         timed_shapes={name: list(array.shape) for name, array in deployment.feed.items()},
-        examples=setup.scorer.examples(finished.network) if finished else [],
+        examples=setup.scorer.examples(draft.finished) if winner else [],
         seconds=time.perf_counter() - notes.started,
     )

@@ -1,10 +1,10 @@
 """`finetune`."""
 
 import time
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.deliver import RunNotes, deliver
 from onnx_musco.commands.invocation import Arguments, command_line
 from onnx_musco.commands.output import protecting_inputs
@@ -19,13 +19,15 @@ from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import narrowed_layers
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import TrainingOptions
-from onnx_musco.loop.finish import Finish
-from onnx_musco.loop.measure import Meter
-from onnx_musco.loop.musco import Outcome
-from onnx_musco.loop.stop import StopReason
+from onnx_musco.recipe.recipe import Recipe
 from onnx_musco.report.model import Report
+from onnx_musco.search.measure import Meter, Trial
+from onnx_musco.search.stop import StopReason
+from onnx_musco.search.trials import Winner
 from onnx_musco.tasks.limit import warn_if_ruined
 from onnx_musco.tasks.scorer import Metric
+from onnx_musco.techniques.finetune import FineTune
+from onnx_musco.techniques.technique import Draft
 from onnx_musco.train.tuner import Tuner
 
 
@@ -76,15 +78,17 @@ def run_finetune(
         checkpoint = open_checkpoint([original.network, student.network], setup, given, options)
         give_warnings(original, setup)
         reference, meter = setup.reference, Meter(setup.reference, setup.deployment, setup.scorer)
-        finish = Finish(reference)
-        first = meter.measure(student.network, finish, [], Checkpoint())
         network, training = Tuner(reference, options).tune(student.network, 1.0, checkpoint)
         if training is None:
             raise MuscoError(warnings[-1])
-        step = meter.measure(network, finish, [training], Checkpoint())
-        warn_if_ruined(step.score, reference.task)
+        drafts = Draft(student.network), Draft(network)
+        tried = [
+            Trial(**asdict(meter.gain(draft)), score=meter.score(draft), training=trainings)
+            for draft, trainings in zip(drafts, ([], [training]))
+        ]
+        warn_if_ruined(tried[1].score, reference.task)
         command = command_line("finetune", given, options, teacher)
         stop = StopReason.FINE_TUNED.in_words()
-        notes = RunNotes(command, started, options.batch, stop, {}, warnings)
-        outcome = Outcome(network, step, {}, (first, step), finish=finish)
-        return network, deliver(original, setup, meter, outcome, given.output, notes)
+        notes = RunNotes(command, started, options.batch, stop, warnings, {}, [])
+        winner = Winner(Recipe((FineTune(),)), drafts[1], tried[1], number=2)
+        return network, deliver(original, setup, meter, winner, tried, given.output, notes)

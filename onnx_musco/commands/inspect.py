@@ -10,6 +10,9 @@ from onnx_musco.commands.forecast import forecast
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.commands.setup import set_up
 from onnx_musco.commands.shared import running
+from onnx_musco.costs.candidates import method_for
+from onnx_musco.costs.counted import MacCosts
+from onnx_musco.costs.sites import choices_in, total_saving
 from onnx_musco.data.sources import DataLike
 from onnx_musco.errors import MuscoError
 from onnx_musco.events import Progress, track, warn
@@ -21,17 +24,16 @@ from onnx_musco.graph.network import Network
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions, Options
 from onnx_musco.inputs.samples import deployment_feed, open_samples
-from onnx_musco.planning.candidates import method_for
-from onnx_musco.planning.costs import MacCosts, rank_sites, width_sites
-from onnx_musco.planning.narrowing import leanest_plan
-from onnx_musco.planning.selection import select, select_widths
-from onnx_musco.planning.timings import with_stand_ins
 from onnx_musco.report.model import TaskReport, WidthReport
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
 from onnx_musco.runtime.timing import speedup
-from onnx_musco.techniques.prune.find import find_widths
+from onnx_musco.search.pricing import leanest_plan
+from onnx_musco.techniques.factorize.step import Factorize
+from onnx_musco.techniques.factorize.technique import chain_sites, chain_step, with_stand_in_chains
+from onnx_musco.techniques.prune.technique import Prune, width_sites, with_first_units
+from onnx_musco.techniques.scope import Request, find_scope
 
 _TIMING_SECONDS = 1.5
 
@@ -56,22 +58,22 @@ def inspect(
         network = loaded.simplified(samples)
         feed = deployment_feed(loaded, samples, settings.batch)
         deployment = Deployment(loaded.as_given, device, feed)
-        selection, tensors = select(network, large_stems=True), probe(network, samples.sample(0))
-        widths, fixed = select_widths(find_widths(network, tensors), selection, ())
-        costs = MacCosts(network, tensors, widths)
-        choices = selection.choices("auto", Options.align)
-        sites = rank_sites(costs, choices)
-        plan = leanest_plan(costs, [*width_sites(costs, Options.align), *sites])
-        times = deployment.times(
-            with_stand_ins(network, costs.widths, plan), seconds=_TIMING_SECONDS
-        )
-        shrinking = {name for site in sites for name in site.members}
+        tensors = probe(network, samples.sample(0))
+        scope = find_scope(network, tensors, Request(), Options(), real_samples=True)
+        costs = MacCosts(network, tensors)
+        sites = chain_sites(scope.chains, costs)
+        plan = leanest_plan(costs, [*width_sites(scope.widths, costs, Options.align), *sites])
+        sizes = {site.name: size for site, size in choices_in(plan, Prune.name).items()}
+        leanest = with_first_units(network, scope.widths, sizes)
+        leanest = with_stand_in_chains(leanest, chain_step(choices_in(plan, Factorize.name)))
+        times = deployment.times(leanest, seconds=_TIMING_SECONDS)
+        shrinking = {layer.name for site in sites for layer in site.layers}
         spent = profile(network, list(costs.layers.values()), device, feed)
         reasons = dict.fromkeys(costs.layers.keys() - shrinking, "too small for a cheaper chain")
-        reasons |= selection.reasons
+        reasons |= scope.selection.reasons
         layers = []
-        for each in track(selection.found, "Estimating ranks"):
-            facts = _facts(each, network, tensors, estimate=each in choices)
+        for each in track(scope.selection.found, "Estimating ranks"):
+            facts = _facts(each, network, tensors, estimate=each in scope.chains)
             seconds = spent.layers.get(each.name)
             facts["macs_share"] = facts["macs"] / (costs.total or 1)
             facts["macs"] //= samples.rows_a_sample
@@ -93,15 +95,15 @@ def inspect(
         "macs": costs.total // samples.rows_a_sample,
         "latency_ms": 1e3 * float(np.median(times[0])),
         "node_share": deployment.node_share,
-        "best_macs_cut": costs.cut(plan) if plan else 1.0,
+        "best_macs_cut": costs.cut_for(total_saving(costs, plan)) if plan else 1.0,
         "best_speedup": max(speedup(*times).value, 1.0) if plan else 1.0,
         "other_time_shares": {
             op: seconds / (spent.total or 1) for op, seconds in spent.operators.items()
         },
         "layers": layers,
         "widths": [
-            *(asdict(WidthReport(width.name, width.kind, width.count)) for width in widths),
-            *(asdict(WidthReport(name, reason=reason)) for name, reason in fixed.items()),
+            *(asdict(WidthReport(width.name, width.kind, width.count)) for width in scope.widths),
+            *(asdict(WidthReport(name, reason=reason)) for name, reason in scope.fixed.items()),
         ],
         "task": task,
         "forecast": rows,

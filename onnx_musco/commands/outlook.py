@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 
 from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress
-from onnx_musco.planning.search import TRIALS
+from onnx_musco.search.next_cut import TRIALS
 
 _TRAINING = "Fine-tuning"
 # Roughly their shares of the time of a run with one fit.

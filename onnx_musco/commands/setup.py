@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from onnx_musco.checkpoint import Checkpoint, stored_version
+from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.sources import same_data
@@ -17,6 +17,7 @@ from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import TrainingOptions
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.inputs.samples import deployment_feed, open_samples, split_held_out
+from onnx_musco.recipe.old_checkpoints import ignores_stated_preprocessing
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import Device
@@ -59,8 +60,7 @@ def set_up(
 ) -> Setup:
     """With `rewrite`, what no output depends on is taken out first. `opened` is `given.data`."""
     require_backend(options)
-    # Runs of version 1 took no preprocessing from the model, and must go on with the same samples.
-    literal = options.workdir is not None and stored_version(Path(options.workdir)) == 1
+    literal = ignores_stated_preprocessing(options)
     data, scored = (
         opened or open_samples(model, given.data, options, scratch, "train", literal),
         None,

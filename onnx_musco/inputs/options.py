@@ -156,9 +156,7 @@ class TrainingOptions(InputOptions):
 class Options(TrainingOptions):
     target: str | None = _goal("macs=2, params=4, latency=2, or latency=max with --max-drop.")
     max_drop: float | None = _goal("The most points of score that may be lost.")
-    reduce: str | None = _goal(
-        "all (default), ranks, widths or tokens.", among=("all", "ranks", "widths", "tokens")
-    )
+    reduce: str | None = _goal("all (default), none, or some of ranks,widths,tokens.")
     ranks: str | None = _ranks("auto (default), evbmf or fixed.", among=("auto", "evbmf", "fixed"))
     weaken: float | None = _ranks("How far a step goes to the EVBMF rank. Default: 0.7.")
     rate: float | None = _ranks("Each layer's cut a step, for fixed. Default: 1.4.")
@@ -174,7 +172,7 @@ class Options(TrainingOptions):
     include: Sequence[str] | str = _ranks("Only layers that match. Repeatable.", ())
     exclude: Sequence[str] | str = _ranks("No layers that match. Repeatable.", ())
     plan: Path | str | Mapping[str, Any] | None = _ranks(
-        "Methods and ranks from a plan or a JSON report."
+        "Replay the recipe of a JSON report, or a plan."
     )
     quantize: str | None = _goal(
         "int8, or auto: INT8 where it is faster and the limit allows.", among=("int8", "auto")
@@ -205,20 +203,43 @@ class Options(TrainingOptions):
             raise InputError(
                 "--target latency=max needs --max-drop under the paper's rules; add it"
             )
-        if self.reduce == "tokens" and goal and goal.measure == "params":
+        if self.reductions() == {"tokens"} and self.measure() == "params":
             raise InputError("--reduce tokens saves no parameters; use --target macs or latency")
-        if self.reduce not in (None, "ranks") and (
-            self.rank_rule() != "auto" or self.fit != "data"
-        ):
+        if self.reductions() != {"ranks"} and (self.rank_rule() != "auto" or self.fit != "data"):
             raise InputError(f"--reduce {self.reduce} needs --ranks auto and --fit data; drop one")
         if self.reduce and self.plan is not None:
             raise InputError("--plan says itself what is reduced; drop --reduce")
+        if len(self.reductions()) > 1 and self.reductions() & {"all", "none"}:
+            raise InputError(f"--reduce {self.reduce} mixes all or none with others; drop one")
+        if self.asks_for("none") and not self.quantize:
+            raise InputError("--reduce none leaves nothing to do; add --quantize, or drop it")
 
-    def reductions(self) -> str:
-        """Options that are about ranks, or the paper's steps, leave the widths alone."""
+    def reductions(self) -> set[str]:
+        """The names in `--reduce`. Options that are about ranks make the default ranks alone."""
+        if self.reduce is not None:
+            return {name.strip() for name in str(self.reduce).split(",")}
         papers = self.rank_rule() != "auto" or self.fit != "data" or self.method != "auto"
         stepwise = (self.steps or 1) > 1 or self.layer_groups > 1
-        return self.reduce or ("ranks" if papers or stepwise else "all")
+        return {"ranks" if papers or stepwise else "all"}
+
+    def asks_for(self, reduction: str) -> bool:
+        return self.reduce is not None and reduction in self.reductions()
+
+    def reduces(self, reduction: str) -> bool:
+        """Whether the search is free to use the technique of that name."""
+        return self.plan is None and not self.reductions().isdisjoint(["all", reduction])
+
+    def dictates(self) -> bool:
+        """Whether the options say what is fitted, so that the search does not."""
+        return self.plan is not None or self.rank_rule() != "auto" or self.asks_for("none")
+
+    def chain_method(self) -> str:
+        """The decomposition for k×k kernels, which is `auto` only if the search chooses it."""
+        by_rule = {"auto": "auto", "evbmf": "tucker2", "fixed": "cp3"}
+        return by_rule[self.rank_rule()] if self.method == "auto" else self.method
+
+    def measure(self) -> str:
+        return goal.measure if (goal := self.goal()) else "macs"
 
     def goal(self) -> Target | None:
         return None if self.target is None else Target.parse(self.target)

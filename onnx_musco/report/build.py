@@ -1,7 +1,7 @@
 """Measure the result's speed and layers for the report."""
 
 import importlib.metadata
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,13 +17,12 @@ from onnx_musco.graph.find import Unusable, find_all, find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.inputs.reference import Reference
-from onnx_musco.report.model import LayerReport, WidthReport
+from onnx_musco.report.model import LayerReport
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.profile import profile
 from onnx_musco.runtime.session import Model
 from onnx_musco.runtime.timing import Interval, speedup
-from onnx_musco.techniques.prune.site import Width
 
 _FINAL_TIMING_SECONDS = 4.0
 
@@ -83,6 +82,8 @@ def layer_reports(
         new = now.get(each.name, each)
         choice, shape = new.choice, None if new.shape == each.shape else list(new.shape)
         reason = "narrowed" if shape else reasons.get(each.name, "not factorized")
+        if each.name in errors and each.name in reasons and not shape:
+            reason += "; refitted"
         reports.append(
             LayerReport(
                 name=each.name,
@@ -106,13 +107,3 @@ def layer_reports(
         )
     batch = reference.data.rows_a_sample
     return [replace(each, macs=(each.macs[0] // batch, each.macs[1] // batch)) for each in reports]
-
-
-def width_reports(
-    widths: Sequence[Width], plan_units: Mapping[str, int], reasons: Mapping[str, str]
-) -> list[WidthReport]:
-    """`plan_units` has, by name, how many units stay. `reasons` covers all other widths."""
-    found = [WidthReport(w.name, w.kind, w.count, plan_units.get(w.name)) for w in widths]
-    named = {width.name for width in widths}
-    found += [WidthReport(name) for name in reasons if name not in named]
-    return [each if each.keep else replace(each, reason=reasons[each.name]) for each in found]

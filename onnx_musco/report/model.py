@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from onnx_musco.loop.measure import Step
 from onnx_musco.runtime.timing import Interval
+from onnx_musco.search.measure import Trial
 from onnx_musco.tasks.scorer import Example
 from onnx_musco.tasks.task import Score, Task
-
-FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ class Report:
     after: Totals
     speedup: Interval
     layers: list[LayerReport]
-    steps: list[Step]
+    steps: list[Trial]
     warnings: list[str]
     seconds: float
     node_share: float = 1.0
@@ -93,6 +91,7 @@ class Report:
     float_layers: list[str] = field(default_factory=list)
     merged_tokens: int = 0
     timed_shapes: dict[str, list[int]] = field(default_factory=dict)
+    recipe: list[dict[str, Any]] = field(default_factory=list)
     examples: Sequence[Example] = field(default=(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from onnx_musco.loop.measure import Step
 from onnx_musco.report.model import LayerReport, Report, WidthReport
 from onnx_musco.runtime.timing import Interval, fixed
+from onnx_musco.search.measure import Trial
 from onnx_musco.tasks.task import Score
 
 METRIC_NAMES = {
@@ -73,13 +73,13 @@ def total_rows(report: Report) -> list[tuple[str, str, str, str]]:
     ]
 
 
-def way(step: Step) -> str:
+def way(step: Trial) -> str:
     if step.quantized:
         return "reduced, INT8" if step.reduced else "INT8 alone"
     return "reduced" if step.reduced else "simplified"
 
 
-def is_result(step: Step, report: Report) -> bool:
+def is_result(step: Trial, report: Report) -> bool:
     same = step.score == report.after.score and step.quantized == report.quantized
     return report.changed and same
 

@@ -21,13 +21,14 @@ _RATIO_DRIFT = 0.5
 class Limit:
     """Without `max_drop`, this is the task's floor for that `kind` of samples.
 
-    `metric` is the one that the samples are scored by.
+    `metric` is the one that the samples are scored by. `only_ruin` allows all but a ruined model.
     """
 
     max_drop: float | None
     kind: str
     task: Task[Any]
     metric: str
+    only_ruin: bool = False
 
     def __str__(self) -> str:
         return "the task's floor" if self.max_drop is None else f"--max-drop {self.max_drop:g}"
@@ -48,14 +49,14 @@ class Limit:
         usual = typical.with_labels if self.metric in _BY_LABELS else typical.without_labels
         return typical.harm * math.pow(self.max_drop / usual, 1 / self.power)
 
-    def likely_load(self, score: Score, trials: Sequence[Score]) -> float:
-        """As `load`, but more if the score, which is one of `trials`, seems to have been lucky.
+    def likely_used(self, score: Score, trials: Sequence[Score]) -> float:
+        """As `used`, but more if the score, which is one of `trials`, seems to have been lucky.
 
         A drop is noisy, while how far the answers moved is not. So the ratio of the two is pooled
         over the trials and, with labels, over what other models showed.
         """
         if self.max_drop is None or self.metric == "custom" or not (own := self._moved(score)):
-            return self.load(score)
+            return self.used(score)
         spread = self.task.typical.spread
         ratios, errors = ([1.0], [spread]) if self.metric in _BY_LABELS else ([], [])
         for trial in trials:
@@ -65,17 +66,19 @@ class Limit:
                 noise = (trial.drop.high - trial.drop.low) / 4 * math.sqrt(len(trials)) / moved
                 errors.append(math.hypot(noise, _RATIO_DRIFT * ratios[-1] * math.log(moved / own)))
         ratio = np.average(ratios, weights=1 / (np.square(errors) + 1e-12))
-        return max(self.load(score), float(ratio) * own / (self.max_drop + 1e-9))
+        return max(self.used(score), float(ratio) * own / (self.max_drop + 1e-9))
 
     def _moved(self, score: Score) -> float:
         if self.metric not in _BY_LABELS:
             return score.output_error
         return self.task.likely_drop(score)
 
-    def load(self, score: Score) -> float:
+    def used(self, score: Score) -> float:
         """How much of the limit is used. Above 1, it is broken."""
         if self.max_drop is not None:
             return max(score.drop.value, 0) / (self.max_drop + 1e-9)
+        if self.only_ruin:
+            return _ruin_used(score, self.task)
         if self.kind != "real":
             return Allowance(self._stand_in_error).load(score)
         return _judge(self.task, score).floor.load(score)
@@ -90,12 +93,12 @@ def _judge(task: Task[Any], score: Score) -> Task[Any] | type[Other]:
     return Other if score.metric == "closeness" else task
 
 
-def ruin_load(score: Score, task: Task[Any]) -> float:
+def _ruin_used(score: Score, task: Task[Any]) -> float:
     return _judge(task, score).ruin.load(score)
 
 
 def warn_if_ruined(score: Score, task: Task[Any]) -> None:
-    if ruin_load(score, task) > 1:
+    if _ruin_used(score, task) > 1:
         warn(
             f"the result is far from the original (outputs differ by {score.output_error:.0%}, "
             f"{score.metric} is {score.value.value:.1f}); "

@@ -24,7 +24,7 @@ from onnx_musco.train.problem import Problem
 from onnx_musco.train.trainer import FIRST_RATE, WORTHWHILE_GAIN, Effort, Trainer
 from onnx_musco.train.training_backend import TrainingBackend, training_python
 
-FineTune = Callable[[ModelProto], ModelProto]
+OwnTraining = Callable[[ModelProto], ModelProto]
 """The user's own training. It may change the values of weights, and nothing else."""
 
 BACKENDS: dict[str, Callable[[Problem], Backend]] = {
@@ -58,7 +58,7 @@ def require_backend(options: TrainingOptions) -> None:
 
 class Tuner:
     def __init__(
-        self, reference: Reference, options: TrainingOptions, own: FineTune | None = None
+        self, reference: Reference, options: TrainingOptions, own: OwnTraining | None = None
     ) -> None:
         self._reference, self._options, self._own = reference, options, own
         self._seconds_left = options.train_seconds()
@@ -109,7 +109,7 @@ class Tuner:
         )
 
 
-def _tuned_by(own: FineTune, network: Network) -> dict[str, Array]:
+def _tuned_by(own: OwnTraining, network: Network) -> dict[str, Array]:
     returned = own(network.to_proto())
     if not isinstance(returned, ModelProto):
         raise MuscoError(f"fine_tune must return a ModelProto, not {type(returned).__name__}")

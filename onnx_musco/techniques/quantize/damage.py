@@ -1,4 +1,4 @@
-"""Predict what rounding each layer does to the task, and keep the worst in float."""
+"""Predict what rounding each layer does to the task."""
 
 import math
 
@@ -8,41 +8,14 @@ from onnx_musco.arrays import Array, Feed
 from onnx_musco.autodiff.trainable import NotDifferentiable, feed_for
 from onnx_musco.calibrate.sensitivity import Sensitivity
 from onnx_musco.events import track
-from onnx_musco.graph.costs import layer_macs
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import with_records
 from onnx_musco.inputs.reference import Reference
-from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
-from onnx_musco.techniques.quantize.placement import int8_layers
 
 _SAMPLES = 16
-# To win back 1% of the time by a stronger cut adds about this many percent of damage.
-_PRICE_OF_TIME = 4.0
-# In INT8 MACs: what a MAC takes longer in float, and what it takes to convert a value of a map.
-_FLOAT_MAC = 2.0
-_CONVERSION = 150.0
 # Rounding that makes up for its errors leaves about this share of them.
 _AFTER_COMPENSATION = 0.5
-
-
-def most_hurt(network: Network, reference: Reference, levels: int, caution: float) -> list[str]:
-    """The layers whose damage, times `caution`, outweighs the time that INT8 saves them."""
-    network = with_records(network, [])
-    layers = int8_layers(network)
-    damages, present = rounding_damages(network, layers, reference, levels)
-    tensors = probe(network, reference.data.sample(0))
-    macs = np.array([layer_macs(layer, None, tensors) for layer in layers], float)
-    converted = [
-        sum(math.prod(tensors[name].shape) for name in (layer.source, layer.result))
-        if layer.form.window
-        else 0
-        for layer in layers
-    ]
-    shares = (_FLOAT_MAC * macs + _CONVERSION * np.array(converted)) / max(macs.sum(), 1)
-    worth = _PRICE_OF_TIME * (present + damages.sum()) * shares
-    return [layer.name for layer, hurt in zip(layers, caution * damages > worth) if hurt]
 
 
 def rounding_damages(

@@ -1,0 +1,71 @@
+"""Put the techniques and the search together for one run."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from onnx_musco.calibrate.factorizer import Factorizer
+from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.commands.setup import Setup
+from onnx_musco.errors import InputError
+from onnx_musco.graph.costs import count_macs
+from onnx_musco.graph.network import Network
+from onnx_musco.inputs.options import Options
+from onnx_musco.inputs.reference import Reference
+from onnx_musco.recipe.plan_file import read_plan
+from onnx_musco.recipe.recipe import Applier, Recipe
+from onnx_musco.techniques.factorize.step import Factorize
+from onnx_musco.techniques.patterns import LayerPatterns
+from onnx_musco.techniques.prune.technique import Prune
+from onnx_musco.techniques.scope import Request, find_scope
+from onnx_musco.techniques.table import TECHNIQUES
+from onnx_musco.techniques.technique import Context
+from onnx_musco.train.tuner import OwnTraining, Tuner
+
+_QUICK_TO_TRAIN_MACS = 5e7
+
+
+def require_known_reductions(options: Options) -> None:
+    known = ["all", *(each.reduce for each in TECHNIQUES if each.reduce), "none"]
+    if unknown := options.reductions().difference(known):
+        raise InputError(f"unknown --reduce {min(unknown)!r}; choose from {', '.join(known)}")
+
+
+def requested(options: Options, given: Network) -> tuple[Recipe, Request]:
+    """The user's plan, which is empty if there is none, and all that the options name."""
+    patterns = LayerPatterns(given)
+    included = patterns.matching_any(options.include, "--include") or None
+    plan = Recipe() if options.plan is None else read_plan(options.plan, given)
+    if options.plan is not None:
+        planned = {name for step in plan.all(Factorize) for name in step.layer_names}
+        included = planned & (included or planned)
+    sizes = dict(size for step in plan.all(Prune) for size in step.sizes)
+    return plan, Request(included, patterns.matching_any(options.exclude, "--exclude"), sizes)
+
+
+def context_for(
+    setup: Setup,
+    request: Request,
+    options: Options,
+    scratch: Path,
+    checkpoint: Checkpoint,
+    own: OwnTraining | None = None,
+) -> Context:
+    reference, kind = setup.reference, setup.reference.sample_kind
+    scope = find_scope(reference.network, reference.tensors, request, options, kind == "real")
+    fits_data, layers = options.fit == "data" and kind != "noise", scope.selection.layers
+    factorizer = Factorizer(reference, layers, fits_data, scratch, checkpoint.lasting)
+    tuner = _tuner(reference, options, own)
+    return Context(reference, setup.deployment, options, scope, factorizer, tuner)
+
+
+def applier_for(context: Context, plan: Recipe, checkpoint: Checkpoint) -> Applier:
+    return Applier([kind(context, plan.all(kind.step)) for kind in TECHNIQUES], checkpoint)
+
+
+def _tuner(reference: Reference, options: Options, own: OwnTraining | None) -> Tuner:
+    """Within the default limit, a data fit leaves training next to nothing, and that is slow."""
+    asked = options.epochs, options.train_time, options.target, options.max_drop, own
+    plain = all(each is None for each in asked) and options.fit == "data" and not options.dictates()
+    if plain and count_macs(reference.network, reference.tensors) > _QUICK_TO_TRAIN_MACS:
+        options = replace(options, epochs=0)
+    return Tuner(reference, options, own)

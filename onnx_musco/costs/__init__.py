@@ -1,0 +1,1 @@
+"""What layers and plans cost: in MACs, in parameters, or in measured seconds."""

@@ -1,1 +1,0 @@
-"""From a goal to runs of the MUSCO loop."""

@@ -1,1 +1,0 @@
-"""Which ranks and widths meet a goal with the least damage."""

@@ -1,1 +1,0 @@
-"""The ways to make a part of the graph cheaper."""

@@ -1,0 +1,66 @@
+"""Measure a candidate against the original."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from onnx_musco.graph.costs import count_macs, count_parameters
+from onnx_musco.graph.network import Network
+from onnx_musco.inputs.reference import Reference
+from onnx_musco.runtime.deployment import Deployment
+from onnx_musco.runtime.probe import probe
+from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.scorer import Scorer
+from onnx_musco.tasks.task import Score
+from onnx_musco.techniques.technique import Draft
+from onnx_musco.train.tuner import Training
+
+
+@dataclass(frozen=True)
+class Gain:
+    """How many times cheaper a candidate is than the original, in each measure."""
+
+    macs_cut: float
+    params_cut: float
+    speedup: float
+
+    def cut(self, measure: str) -> float:
+        return {"macs": self.macs_cut, "params": self.params_cut, "latency": self.speedup}[measure]
+
+
+@dataclass(frozen=True)
+class Trial(Gain):
+    """A candidate that was scored, whether it won or not. A report lists these as `steps`."""
+
+    score: Score
+    training: list[Training]
+    reduced: bool = True
+    quantized: bool = False
+
+
+def stored_score(stored: Mapping[str, Any]) -> Score:
+    return Score(**{**stored, **{key: Interval(**stored[key]) for key in ("value", "drop")}})
+
+
+class Meter:
+    def __init__(self, reference: Reference, deployment: Deployment, scorer: Scorer) -> None:
+        self._deployment, self._scorer = deployment, scorer
+        self._sample = reference.data.sample(0)
+        self.original_macs = count_macs(reference.given, reference.given_tensors)
+        self.original_parameters = count_parameters(reference.given)
+
+    def macs(self, network: Network) -> int:
+        return count_macs(network, probe(network, self._sample))
+
+    def cut(self, draft: Draft, measure: str) -> float:
+        if measure == "latency":
+            return self._deployment.speedup(draft.finished)
+        if measure == "macs":
+            return self.original_macs / max(self.macs(draft.network), 1)
+        return self.original_parameters / max(count_parameters(draft.network), 1)
+
+    def gain(self, draft: Draft) -> Gain:
+        return Gain(*(self.cut(draft, measure) for measure in ("macs", "params", "latency")))
+
+    def score(self, draft: Draft) -> Score:
+        return self._scorer.score(draft.finished)

@@ -1,0 +1,117 @@
+"""Choose widths by a price: the damage that a unit of cost is worth.
+
+Widths change what their layers' chains save, and chains what widths save, so both are weighed at
+the same price.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from onnx_musco.algebra.chain import Choice
+from onnx_musco.algebra.methods import METHODS
+from onnx_musco.arrays import Array
+from onnx_musco.costs.counted import Costs
+from onnx_musco.costs.sites import ChainSite, Plan, Site, WidthSite, shrinkage, staying
+from onnx_musco.graph.layer import Layer
+from onnx_musco.search.menu import Menu, plan_of
+
+_SWEEPS = 2
+_BISECTIONS = 13
+# Of the whole model's cost, in relative squared error.
+_LOG_PRICES = (-22.0, 8.0)
+
+
+class Pricing:
+    def __init__(self, costs: Costs, menus: Sequence[Menu]) -> None:
+        self._costs = costs
+        self._widths = {menu.site: menu for menu in menus if isinstance(menu.site, WidthSite)}
+        self._others = [menu for menu in menus if menu.site not in self._widths]
+        # The appended zero is for the pick that changes nothing.
+        self._removed = {s: np.append(s.removed, 0)[m.picks] for s, m in self._widths.items()}
+        self._outside = {s: np.append(s.outside, 0)[m.picks] for s, m in self._widths.items()}
+        chains = {menu.site.name: menu for menu in menus if isinstance(menu.site, ChainSite)}
+        nothing = np.zeros(0)
+        no_chain = Menu.of(Site("", "", (), nothing, nothing), nothing)
+        self._pruned = {n: chains.get(n, no_chain) for site in self._widths for n in site.owned}
+        self._parts = {
+            name: np.array([costs.parts(costs.layers[name], choice) for choice in menu.choices])
+            for name, menu in self._pruned.items()
+        }
+        self._whole = [menu for menu in self._others if menu not in self._pruned.values()]
+        self._at_price = functools.cache(self._choose_at)
+
+    def widths_for(self, saving: float) -> list[Plan]:
+        """Widths that are worth trying for that saving: just too few, just enough, and none."""
+        if not self._widths or saving <= 0:
+            return [{}]
+        (low, high), plans = _LOG_PRICES, [{}, self.narrowest()]
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            plan, saved = self._at_price(np.exp(middle) / self._costs.total)
+            plans[saved >= saving] = plan
+            low, high = (low, middle) if saved >= saving else (middle, high)
+        return [{}, *(each for i, each in enumerate(plans) if each and each not in plans[:i])]
+
+    def narrowest(self) -> dict[Site, int]:
+        return plan_of([*self._widths.values()], [each.argmax() for each in self._removed.values()])
+
+    def damage(self, widths: Plan) -> float:
+        menus = (menu for site, menu in self._widths.items() if site in widths)
+        return float(sum(menu.damages[menu.picks == widths[menu.site]][0] for menu in menus))
+
+    def menus_after(self, widths: Plan) -> list[Menu]:
+        """The other sites' choices that are left, with what each saves beyond those widths."""
+        shares, menus = staying(widths), []
+        for menu in self._others:
+            if (name := menu.site.name) in shares and menu is self._pruned[name]:
+                costs = self._parts[name] @ shrinkage(*shares[name])
+                possible = _possible(self._costs.layers[name], menu.choices, shares[name])
+                menu = replace(menu, savings=costs[0] - costs).where(possible)
+            menus.append(menu)
+        return menus
+
+    def _choose_at(self, price: float) -> tuple[dict[Site, int], float]:
+        """Each width in turn takes its best size, with the best chains for its layers at each."""
+        rows = dict.fromkeys(self._widths, 0)
+        shares = {name: np.ones(2) for name in self._pruned}
+
+        def outcomes(name: str, inputs: Array, outputs: Array) -> tuple[Array, Array]:
+            menu, costs = self._pruned[name], self._parts[name] @ shrinkage(inputs, outputs)
+            return costs, (menu.damages + price * menu.overheads)[:, None] + price * costs
+
+        for site in [*self._widths] * _SWEEPS:
+            more = self._removed[site] - self._removed[site][rows[site]]
+            totals = self._widths[site].damages - price * self._outside[site]
+            tried = {name: shares[name] - np.outer(more, own) for name, own in site.owned.items()}
+            totals = totals + sum(outcomes(n, *each.T)[1].min(axis=0) for n, each in tried.items())
+            rows[site] = int(totals.argmin())
+            shares |= {name: each[rows[site]] for name, each in tried.items()}
+
+        saved = sum(self._outside[site][row] for site, row in rows.items())
+        for name, each in shares.items():
+            costs, totals = outcomes(name, *each[:, None])
+            saved += self._parts[name][0].sum() - costs[totals.argmin(), 0]
+        for menu in self._whole:
+            saved += menu.savings[np.argmin(menu.damages + price * (menu.overheads - menu.savings))]
+        return plan_of([*self._widths.values()], [*rows.values()]), float(saved)
+
+
+def leanest_plan(costs: Costs, sites: Sequence[Site]) -> Plan:
+    """The plan that saves most, whatever its damage."""
+    pricing = Pricing(costs, [Menu.of(site, 0 * site.savings) for site in sites])
+    widths = pricing.narrowest()
+    menus = pricing.menus_after(widths)
+    return widths | plan_of(menus, [menu.savings.argmax() for menu in menus])
+
+
+def _possible(
+    layer: Layer, choices: Sequence[Choice | None], shares: tuple[float, float]
+) -> list[bool]:
+    outputs, inputs, *kernel = layer.group_shape
+    shape = (round(outputs * shares[1]), round(inputs * shares[0]), *kernel)
+    limits = {name: method.max_ranks(shape) for name, method in METHODS.items()}
+    return [c is None or all(map(operator.le, c.ranks, limits[c.method])) for c in choices]

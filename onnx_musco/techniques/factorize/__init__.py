@@ -1,0 +1,1 @@
+"""Low-rank factorization: a layer becomes a chain of thinner ones."""

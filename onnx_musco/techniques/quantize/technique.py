@@ -1,0 +1,126 @@
+"""Post-training quantization to INT8 as a technique. Its milder levels leave more layers float."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from onnx_musco.arrays import Array
+from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.costs.timer import FLOAT, LayerTimer, Precision
+from onnx_musco.errors import InputError
+from onnx_musco.events import track, warn
+from onnx_musco.graph.find import find_all
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.records import with_records
+from onnx_musco.runtime.probe import probe
+from onnx_musco.techniques.entry import Entry
+from onnx_musco.techniques.quantize.damage import rounding_damages
+from onnx_musco.techniques.quantize.int8 import for_timing, in_int8, require_quantizable
+from onnx_musco.techniques.quantize.placement import int8_layers
+from onnx_musco.techniques.quantize.scheme import Scheme
+from onnx_musco.techniques.technique import Context, Draft, MeasuredTechnique, Step
+
+# By level, a layer stays float if its share of the damage is so many times its share of the time.
+# To win back 1% of the time by a stronger cut adds about 4% of damage. The top level spares none.
+_THRESHOLDS = (1.0, 4.0)
+
+
+@dataclass(frozen=True)
+class Quantize(Step):
+    """Put every layer in INT8 that can be, but for `float_layers`. A chain's stage is a layer."""
+
+    name, reduces = "quantize", False
+    float_layers: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, entry: Entry, given: Network) -> "Quantize":
+        names = entry.values.get("float_layers") or ()
+        if not (isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
+            raise entry.wrong("float_layers", 'a list of layers\' names, like ["conv1"]')
+        return cls(tuple(names))
+
+    def fields(self) -> dict[str, Any]:
+        return {"float_layers": list(self.float_layers)}
+
+
+class Quantization(MeasuredTechnique[Quantize]):
+    step = Quantize
+
+    def __init__(self, context: Context, planned: Sequence[Quantize]) -> None:
+        super().__init__(context, planned)
+        options, network = context.options, context.reference.network
+        if not (planned or options.quantize):
+            return
+        self.required = bool(planned) or options.quantize == "int8"
+        try:
+            require_quantizable(network)
+        except InputError as error:
+            if self.required:
+                raise
+            warn(f"the model stays float: {error}")
+            return
+        known = {each.name for each in find_all(network)}
+        for name in planned[0].float_layers if planned else ():
+            if known.isdisjoint([name, name.rpartition("/")[0]]):
+                raise InputError(
+                    f'the plan\'s "float_layers" has {name!r}, which is no layer; '
+                    "`inspect` lists their names"
+                )
+        self._scheme = Scheme.of(options.device(), portable=options.quantize_for == "any-cpu")
+        convert = partial(for_timing, scheme=self._scheme, whole=False)
+        self._precision = Precision(repr(self._scheme), convert)
+        self._weighed = lru_cache(maxsize=1)(self._damage_for_time)
+        # Without real samples, nothing tells which layers rounding hurts.
+        self.levels = len(_THRESHOLDS) + 1 if context.reference.sample_kind == "real" else 1
+
+    def propose(self, level: int, draft: Draft) -> Quantize | None:
+        names = [layer.name for layer in int8_layers(draft.network)]
+        if self.planned:
+            wanted = self.planned[0].float_layers
+            spared = [n for n in names if n in wanted or n.rpartition("/")[0] in wanted]
+        elif self.levels == 1 or (level == self.levels and not draft.errors):
+            spared = []
+        else:
+            # Each fit is judged only once, so it does not get the level that spares nothing.
+            threshold = _THRESHOLDS[min(level, self.levels - 1) - 1]
+            spared = [
+                n for n, ratio in zip(names, self._weighed(draft.network)) if ratio > threshold
+            ]
+        if len(spared) < len(names):
+            return Quantize(tuple(spared))
+        if not names:
+            warn("no layer of this model can be put in INT8, so it stays float; drop --quantize")
+        return None
+
+    def apply(self, step: Quantize, draft: Draft, checkpoint: Checkpoint) -> Draft:
+        quantized = in_int8(draft.network, self.context.reference, self._scheme, step.float_layers)
+        return replace(draft, converted=quantized, precision=self._precision)
+
+    def stand_in(self, step: Quantize, draft: Draft) -> Draft:
+        quantized = for_timing(draft.network, self._scheme)
+        return replace(draft, converted=quantized, precision=self._precision)
+
+    def _damage_for_time(self, network: Network) -> Array:
+        """For each layer that can be INT8, its share of the damage over its share of the time.
+
+        Left float, a layer adds about its whole float time: converting its input and its output
+        takes as long as its integer kernel did.
+        """
+        network, deployment = with_records(network, []), self.context.deployment
+        layers, tensors = int8_layers(network), probe(network, deployment.feed)
+        damages, present = rounding_damages(
+            network, layers, self.context.reference, self._scheme.levels
+        )
+        if not damages.any():
+            return damages
+        timers = [LayerTimer(network, deployment.device, p) for p in (FLOAT, self._precision)]
+        in_float, quantized = np.transpose(
+            [
+                [timer.seconds(layer, tensors[layer.source].shape) for timer in timers]
+                for layer in track(layers, "Timing candidates")
+            ]
+        )
+        return damages / (present + damages.sum()) / (in_float / quantized.sum())

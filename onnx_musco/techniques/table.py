@@ -1,0 +1,18 @@
+"""All techniques, in the order in which a recipe applies them."""
+
+from typing import Any
+
+from onnx_musco.techniques.factorize.technique import Factorization
+from onnx_musco.techniques.finetune import FineTuning
+from onnx_musco.techniques.prune.technique import Pruning
+from onnx_musco.techniques.quantize.technique import Quantization
+from onnx_musco.techniques.technique import Technique
+from onnx_musco.techniques.tokens.technique import TokenMerging
+
+TECHNIQUES: list[type[Technique[Any]]] = [
+    Pruning,
+    Factorization,
+    FineTuning,
+    TokenMerging,
+    Quantization,
+]

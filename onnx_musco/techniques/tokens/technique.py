@@ -1,0 +1,64 @@
+"""Token merging as a technique: its levels are the numbers of tokens that go in each block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.errors import InputError
+from onnx_musco.graph.network import Network
+from onnx_musco.graph.records import with_records
+from onnx_musco.runtime.probe import probe
+from onnx_musco.techniques.entry import Entry, whole_number
+from onnx_musco.techniques.technique import Context, Draft, MeasuredTechnique, Step
+from onnx_musco.techniques.tokens.merge import most_merged, with_merged_tokens
+
+
+@dataclass(frozen=True)
+class MergeTokens(Step):
+    name = "merge_tokens"
+    count: int
+
+    @classmethod
+    def read(cls, entry: Entry, given: Network) -> "MergeTokens | None":
+        if count := whole_number(stored := entry.values.get("merged_tokens")):
+            return cls(count)
+        if stored not in (None, 0):
+            raise entry.wrong("merged_tokens", "a whole number from 0")
+        return None
+
+    def fields(self) -> dict[str, Any]:
+        return {"merged_tokens": self.count}
+
+
+class TokenMerging(MeasuredTechnique[MergeTokens]):
+    step, reduce = MergeTokens, "tokens"
+
+    def __init__(self, context: Context, planned: Sequence[MergeTokens]) -> None:
+        super().__init__(context, planned)
+        options, reference = context.options, context.reference
+        asked = planned or options.asks_for("tokens")
+        # Merging changes every layer, and its damage shows only on real samples.
+        suits = reference.sample_kind == "real" and not (options.include or options.exclude)
+        if not (asked or (suits and options.reduces("tokens"))) or options.measure() == "params":
+            return
+        self.levels = most_merged(reference.network, reference.tensors)
+        if asked and not self.levels:
+            raise InputError(
+                "this model's tokens cannot be merged: that needs a vision transformer whose "
+                "outputs have no token axis; use --reduce all"
+            )
+        if planned and planned[0].count > self.levels:
+            raise InputError(
+                f'the plan has "merged_tokens": {planned[0].count}; the most is {self.levels}'
+            )
+        self.required = bool(planned)
+
+    def propose(self, level: int, draft: Draft) -> MergeTokens:
+        return self.planned[0] if self.planned else MergeTokens(level)
+
+    def apply(self, step: MergeTokens, draft: Draft, checkpoint: Checkpoint) -> Draft:
+        tensors = probe(draft.network, self.context.reference.data.sample(0))
+        merged = with_merged_tokens(draft.network, tensors, step.count)
+        # Merged tokens no longer line up with the original's, so its chains cannot be trained.
+        return replace(draft, network=merged, converted=with_records(merged, []))
