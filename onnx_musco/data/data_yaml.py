@@ -1,28 +1,25 @@
 """The images that an Ultralytics `data.yaml` lists. Its `download` entry is never run."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from onnx_musco.data.images import SUFFIXES as IMAGE_SUFFIXES
-from onnx_musco.data.reading import absolute, visible_files
+from onnx_musco.data.images import images_below
+from onnx_musco.data.reading import absolute
 from onnx_musco.errors import InputError, first_line
 from onnx_musco.files import read_text
 
 SUFFIXES = {".yaml", ".yml"}
 
 
-@dataclass(frozen=True)
-class Split:
-    images: list[Path]
-    keypoints: bool
+def read_split(path: Path, split: str) -> tuple[list[Path], bool]:
+    """The images of train or val, and whether their labels are known to hold poses.
 
-
-def read_split(path: Path, split: str) -> Split:
-    """`split` is train or val. Its entry is a folder, a file that lists images, or several."""
+    The entry is a folder, a file that lists images, or several of those.
+    """
     content = _content(path)
     entry = content.get(split) or (content.get("validation") if split == "val" else None)
     entries: list[Any] = entry if isinstance(entry, list) else [entry]
@@ -36,7 +33,7 @@ def read_split(path: Path, split: str) -> Split:
     )
     if not images:
         raise InputError(f"{path} has no images under {split!r}; correct that entry")
-    return Split(images, "kpt_shape" in content)
+    return images, "kpt_shape" in content
 
 
 def _content(path: Path) -> dict[str, Any]:
@@ -74,7 +71,7 @@ def _found(entry: str, roots: list[Path], origin: Path, line: str = "") -> Path:
 
 def _images(place: Path, roots: list[Path]) -> Iterable[Path]:
     if place.is_dir():
-        return [file for file in visible_files(place) if file.suffix.lower() in IMAGE_SUFFIXES]
+        return images_below(place)
     if place.suffix.lower() in IMAGE_SUFFIXES:
         return [place]
     lines = enumerate(map(str.strip, read_text(place).splitlines()), start=1)

@@ -6,6 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from io import BytesIO
 from pathlib import Path
@@ -18,6 +19,7 @@ from onnx_musco.data.dataset import Dataset, Grouped, Samples
 from onnx_musco.data.labels.classes import folder_labels
 from onnx_musco.data.labels.matching import sibling_names
 from onnx_musco.data.pixels import Convention, ImageTransform, Placement
+from onnx_musco.data.reading import visible_files
 from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
 
@@ -30,6 +32,7 @@ MASK_FOLDERS = ("masks", "mask", "labels", "label", "annotations", "gt", "segmen
 TARGET_FOLDERS = ("targets", "target", "gt", "hr", "clean", "sharp", "high", "labels")
 _CLASS_WORDS = {"noisy", "clean", "blur", "sharp", "low", "high"}
 _NAMED_AT_MOST = 10
+_QUARTER_TURNS = (5, 6, 7, 8)
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,12 @@ class Header:
 
     @property
     def upright(self) -> tuple[int, int]:
-        return self.stored[::-1] if self.orientation in (5, 6, 7, 8) else self.stored
+        return self.stored[::-1] if self.orientation in _QUARTER_TURNS else self.stored
+
+    @property
+    def mirrored(self) -> tuple[bool, bool]:
+        """Whether a quarter turn reverses x and y, after swapping them."""
+        return self.orientation in (6, 7), self.orientation in (7, 8)
 
     def is_unturned(self, size: Sequence[float]) -> bool:
         """Whether labels of that size were drawn by a tool that ignores EXIF."""
@@ -64,7 +72,7 @@ def read_header(path: Path) -> Header:
     with open_image(path) as image:
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
         # Pillow turns a TIFF's size as it opens the file.
-        turned = image.format == "TIFF" and orientation in (5, 6, 7, 8)
+        turned = image.format == "TIFF" and orientation in _QUARTER_TURNS
         return Header(path, image.size[::-1] if turned else image.size, orientation)
 
 
@@ -131,6 +139,10 @@ class _EncodedImages(ImageRows):
         return decode(BytesIO(self._contents[index]), self.transform.detail)
 
 
+def images_below(folder: Path) -> list[Path]:
+    return [file for file in visible_files(folder) if file.suffix.lower() in SUFFIXES]
+
+
 def without_label_images(folder: Path, files: list[Path]) -> list[Path]:
     """Without `masks/` if `images/` is beside it, and the like."""
     paths = [file.relative_to(folder) for file in files]
@@ -151,14 +163,9 @@ def image_dataset(
     folder: Path, files: list[Path], transform: ImageTransform, keypoints: bool = False
 ) -> Dataset:
     labels, classes = folder_labels(folder, files)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ThreadPoolExecutor(2) as pool:
         warnings.simplefilter("ignore")
-        for file in files:
-            _require_sane_size(file)
-        with ThreadPoolExecutor(2) as pool:
-            readable = np.array(
-                list(track(pool.map(_decodes, files), "Checking images", len(files)))
-            )
+        readable = np.array(list(track(pool.map(decodes, files), "Checking images", len(files))))
     broken = [str(file.relative_to(folder)) for file, good in zip(files, readable) if not good]
     named = ", ".join(broken[:_NAMED_AT_MOST]) + (", ..." if broken[_NAMED_AT_MOST:] else "")
     if not readable.any():
@@ -201,25 +208,18 @@ def decode(path: Path | BytesIO, size: int | None) -> Image.Image:
 
 def open_image(path: Path | BytesIO) -> Image.Image:
     Image.init()
-    return Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
+    with suppress(Image.DecompressionBombError):
+        image = Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
+        if image.width * image.height <= MAX_PIXELS:
+            return image
+        image.close()
+    limit = MAX_PIXELS // 10**6
+    raise InputError(f"{path} is above the limit of {limit} megapixels; shrink or remove it")
 
 
-def _decodes(path: Path) -> bool:
+def decodes(path: Path) -> bool:
     try:
         decode(path, 1)
     except DECODING_ERRORS:
         return False
     return True
-
-
-def _require_sane_size(path: Path) -> None:
-    try:
-        with open_image(path) as image:
-            sane = image.width * image.height <= MAX_PIXELS
-    except Image.DecompressionBombError:
-        sane = False
-    except DECODING_ERRORS:
-        return
-    if not sane:
-        limit = MAX_PIXELS // 10**6
-        raise InputError(f"{path} is above the limit of {limit} megapixels; shrink or remove it")

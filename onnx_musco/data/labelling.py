@@ -11,15 +11,14 @@ import numpy as np
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.data.dataset import NO_LABEL, Dataset
 from onnx_musco.data.images import (
-    DECODING_ERRORS,
     MASK_FOLDERS,
     SUFFIXES,
     TARGET_FOLDERS,
     ImageFiles,
     decode,
+    decodes,
     read_header,
 )
-from onnx_musco.data.labels.boxes import Objects
 from onnx_musco.data.labels.coco import read_coco, usual_files
 from onnx_musco.data.labels.masks import MaskFiles
 from onnx_musco.data.labels.matching import common_folder, companions, warn_of_unlabelled
@@ -39,20 +38,15 @@ from onnx_musco.events import track, warn
 
 
 def with_labels(dataset: Dataset, kind: str, path: str | os.PathLike[str] | None) -> Dataset:
-    """`kind` is one of `KINDS`. Without a `path`, labels are looked for in the usual places.
+    """`kind` is classes, boxes, masks, images or pairs. If none are found, nothing changes.
 
-    The data set is returned as it is if there are none.
+    Without a `path`, labels are looked for in the usual places.
     """
     given = None if path is None else Path(path)
     if given is not None and not given.exists():
         raise InputError(f"cannot read {given}: it does not exist; check --val-labels")
     rows = dataset.source.unwrapped()
-    readers = (
-        read
-        for (each, source), read in _READERS.items()
-        if each == kind and isinstance(rows, source)
-    )
-    if (read := next(readers, None)) is not None:
+    if read := _READERS.get((kind, type(rows))):
         return read(dataset, rows, given)
     if given is not None:
         raise InputError(
@@ -84,10 +78,8 @@ def _image_classes(dataset: Dataset, images: ImageFiles, path: Path | None) -> D
 
 
 def _image_boxes(dataset: Dataset, images: ImageFiles, path: Path | None) -> Dataset:
-    def labelled(
-        found: Mapping[int, Objects], origin: Path, names: dict[int, str] | None
-    ) -> Dataset:
-        def load(row: int) -> Boxes | None:
+    def labelled(found: Mapping[int, Boxes], origin: Path, names: dict[int, str] | None) -> Dataset:
+        def load(row: int, shape: Shape) -> Boxes | None:
             return found[row].placed(images.placement(row)) if row in found else None
 
         truth = BoxTruth(dataset.source.row_numbers(), load, names)
@@ -112,7 +104,7 @@ def _image_boxes(dataset: Dataset, images: ImageFiles, path: Path | None) -> Dat
                 f"{origin} has no file for {count - len(files)} of {count} images; "
                 "they count as images with no object"
             )
-        empty = dict.fromkeys(range(count), Objects.of([]))
+        empty = dict.fromkeys(range(count), Boxes.of([]))
         return labelled(empty | read_yolo(files, images.keypoints), origin, None)
     for file in usual_files(common_folder(images.files)):
         found, names = read_coco(file, images.files)
@@ -157,10 +149,8 @@ def _image_targets(dataset: Dataset, images: ImageFiles, path: Path | None) -> D
     if not files:
         return dataset
     for row, file in track(files.items(), "Checking targets"):
-        try:
-            decode(file, 1)
-        except DECODING_ERRORS as error:
-            raise InputError(f"the target {file} cannot be read; save it as PNG") from error
+        if not decodes(file):
+            raise InputError(f"the target {file} cannot be read; save it as PNG")
         read_header(images.files[row]).require_proportions(read_header(file).upright, file)
 
     def load(row: int, shape: Shape) -> Array | None:
@@ -264,4 +254,3 @@ _READERS: dict[tuple[str, type], Callable[[Dataset, Any, Path | None], Dataset]]
     ("images", TableSamples): _array_targets,
     ("pairs", TextSamples): _text_scores,
 }
-KINDS = tuple(dict.fromkeys(kind for kind, _ in _READERS))

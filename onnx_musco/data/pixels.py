@@ -91,6 +91,9 @@ class Placement:
         return Placement(self.frame, self.region).to_input(points)
 
 
+WHOLE = Placement(np.array([0.0, 0, 1, 1]), np.array([0.0, 0, 1, 1]))
+
+
 def channel_axis(specs: Sequence[InputSpec]) -> int | None:
     """1 or 3 if the model takes one batch of images, and otherwise None."""
     shape = specs[0].shape

@@ -11,7 +11,7 @@ import numpy as np
 from onnx_musco.data import data_yaml
 from onnx_musco.data.conventions import stated_convention
 from onnx_musco.data.dataset import Dataset
-from onnx_musco.data.images import SUFFIXES, image_dataset, without_label_images
+from onnx_musco.data.images import SUFFIXES, image_dataset, images_below, without_label_images
 from onnx_musco.data.labels.matching import common_folder
 from onnx_musco.data.model_notes import ModelNotes
 from onnx_musco.data.pixels import ImageTransform, Preprocessing
@@ -76,10 +76,9 @@ def same_data(fitted: DataLike, scored: DataLike) -> bool:
 def _image_files(path: Path, split: str) -> tuple[Path, list[Path], bool]:
     """The folder, its images, and whether their labels are known to hold poses."""
     if path.suffix.lower() in data_yaml.SUFFIXES and not path.is_dir():
-        listed = data_yaml.read_split(path, split)
-        return common_folder(listed.images), listed.images, listed.keypoints
-    images = [file for file in visible_files(path) if file.suffix.lower() in SUFFIXES]
-    return path, without_label_images(path, images), False
+        images, keypoints = data_yaml.read_split(path, split)
+        return common_folder(images), images, keypoints
+    return path, without_label_images(path, images_below(path)), False
 
 
 def _open_path(

@@ -6,18 +6,23 @@ which is None if the row has no label or only fills up a fixed batch.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
 
 from onnx_musco.arrays import Array, Shape
+from onnx_musco.data.pixels import WHOLE, Placement
 
+Label = TypeVar("Label")
 FILLER = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """`corners` (k, 4) are x1, y1, x2, y2, as fractions of the model input's width and height.
+    """`corners` (k, 4) are x1, y1, x2, y2, as fractions of the picture, or of the model's input.
 
     `categories` (k,) are the file's ids, and `crowd` (k,) marks regions of many objects.
-    `frame` (4,) has the corners of the part of the input that the picture covers.
+    `frame` (4,) has the corners of the part that the picture covers.
     """
 
     corners: Array
@@ -25,34 +30,45 @@ class Boxes:
     crowd: Array
     frame: Array
 
+    @staticmethod
+    def of(rows: list[list[float]]) -> "Boxes":
+        """On the upright picture, from rows of x1, y1, x2, y2, category and crowd."""
+        table = np.array(rows, float).reshape(-1, 6)
+        return Boxes(table[:, :4], table[:, 4].astype(np.int64), table[:, 5] != 0, WHOLE.frame)
+
+    def placed(self, placement: Placement) -> "Boxes":
+        """Moved from the picture to where the model sees them."""
+        points = placement.to_input(self.corners.reshape(-1, 2, 2))
+        points = np.clip(points, placement.frame[:2], placement.frame[2:])
+        kept = np.all(points[:, 1] > points[:, 0], axis=1)
+        corners = points[kept].reshape(-1, 4)
+        return Boxes(corners, self.categories[kept], self.crowd[kept], placement.frame)
+
 
 @dataclass(frozen=True, eq=False)
-class BoxTruth:
-    """`rows` is `Samples.row_numbers()`. Without `categories`, ids are class indices."""
+class _RowTruth(Generic[Label]):
+    """`rows` is `Samples.row_numbers()`. `load` gives a row's label for an output's shape."""
 
     rows: Array
-    load: Callable[[int], Boxes | None]
-    categories: dict[int, str] | None = None
+    load: Callable[[int, Shape], Label | None]
 
-    def read(self, member: int) -> list[Boxes | None]:
-        return [None if row == FILLER else self.load(row) for row in self.rows[member].tolist()]
-
-
-@dataclass(frozen=True, eq=False)
-class _DenseTruth:
-    rows: Array
-    load: Callable[[int, Shape], Array | None]
-
-    def read(self, member: int, shape: Shape) -> list[Array | None]:
+    def read(self, member: int, shape: Shape = ()) -> list[Label | None]:
         rows = self.rows[member].tolist()
         return [None if row == FILLER else self.load(row, tuple(shape)) for row in rows]
 
 
-class MaskTruth(_DenseTruth):
+@dataclass(frozen=True, eq=False)
+class BoxTruth(_RowTruth[Boxes]):
+    """Without `categories`, ids are class indices."""
+
+    categories: dict[int, str] | None = None
+
+
+class MaskTruth(_RowTruth[Array]):
     """A class at each of (height, width) or (tokens,) positions, or `NO_LABEL`."""
 
 
-class ImageTruth(_DenseTruth):
+class ImageTruth(_RowTruth[Array]):
     """What one row of the model's output should be, in float32."""
 
 

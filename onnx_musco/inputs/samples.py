@@ -19,7 +19,7 @@ from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
 from onnx_musco.inputs.model import LoadedModel, nearly_equal
 from onnx_musco.inputs.options import InputOptions
-from onnx_musco.runtime.session import RuntimeFailure
+from onnx_musco.runtime.session import RuntimeFailure, Session
 
 _HELD_OUT_SHARE = 0.1
 _FEWEST_HELD_OUT = 32
@@ -86,20 +86,21 @@ def deployment_feed(model: LoadedModel, data: Dataset, batch: int) -> Feed:
 
 
 def _notes(model: LoadedModel, options: InputOptions) -> ModelNotes:
-    def runs(feed: Feed) -> bool:
-        try:
-            model.session.run(feed)
-        except RuntimeFailure:
-            return False
-        return True
-
     return ModelNotes(
         path=model.files[0] if model.files else None,
         metadata={entry.key: entry.value for entry in model.source.network.shell.metadata_props},
         tokenizer=None if options.tokenizer is None else Path(options.tokenizer),
-        runs=runs,
+        runs=lambda feed: _outputs(model.session, feed) is not None,
         batch=_fixed_batch(model),
     )
+
+
+def _outputs(session: Session, feed: Feed) -> dict[str, Any] | None:
+    """None if the model does not run on the feed."""
+    try:
+        return session.run(feed)
+    except RuntimeFailure:
+        return None
 
 
 def _fixed_batch(model: LoadedModel) -> int:
@@ -116,9 +117,8 @@ def _fixed_batch(model: LoadedModel) -> int:
         name: np.concatenate([array[:1], other[name][1:]]) if array.shape[:1] == (size,) else array
         for name, array in first.items()
     }
-    try:
-        wanted, got = model.session.run(first), model.session.run(mixed)
-    except RuntimeFailure:
+    wanted, got = _outputs(model.session, first), _outputs(model.session, mixed)
+    if wanted is None or got is None:
         return 1
     pairs = [(as_array(wanted[name]), as_array(got[name])) for name in wanted]
     apart = all(a.shape[:1] == (size,) and nearly_equal(a[:1], b[:1]) for a, b in pairs)
@@ -181,10 +181,9 @@ def _stacked_if_possible(model: LoadedModel, dataset: Dataset) -> Dataset:
     if any(first[name].shape[1:] != second[name].shape[1:] for name in first):
         second = first
     both = stack([first, second])
-    try:
-        together = model.exact_session.run(both)
-        alone = model.exact_session.run({name: array[:1] for name, array in both.items()})
-    except RuntimeFailure:
+    together = _outputs(model.exact_session, both)
+    alone = _outputs(model.exact_session, {name: array[:1] for name, array in both.items()})
+    if together is None or alone is None:
         return dataset
     rows = len(next(iter(both.values())))
     for name, value in together.items():

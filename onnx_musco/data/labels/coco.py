@@ -11,9 +11,9 @@ import numpy as np
 
 from onnx_musco.data.cells import whole_number
 from onnx_musco.data.images import Header, read_header
-from onnx_musco.data.labels.boxes import Objects
 from onnx_musco.data.labels.matching import ImageIndex, warn_of_unlabelled
 from onnx_musco.data.reading import absolute, read_json
+from onnx_musco.data.truth import Boxes
 from onnx_musco.errors import InputError, first_line
 from onnx_musco.events import warn
 
@@ -36,7 +36,7 @@ def usual_files(folder: Path) -> Iterator[Path]:
     return filter(Path.is_file, places)
 
 
-def read_coco(path: Path, images: Sequence[Path]) -> tuple[dict[int, Objects], dict[int, str]]:
+def read_coco(path: Path, images: Sequence[Path]) -> tuple[dict[int, Boxes], dict[int, str]]:
     """The objects of each image that the file lists, and the categories' names."""
     content = read_json(path)
     for key in ("images", "annotations"):
@@ -73,9 +73,7 @@ def _key(identifier: Any) -> str:
     return str(int(identifier) if whole else identifier)
 
 
-def _categories(
-    path: Path, content: Mapping[str, Any], found: dict[int, Objects]
-) -> dict[int, str]:
+def _categories(path: Path, content: Mapping[str, Any], found: dict[int, Boxes]) -> dict[int, str]:
     try:
         listed = content.get("categories") or ()
         names = {_whole(each["id"]): str(each.get("name", each["id"])) for each in listed}
@@ -89,7 +87,7 @@ def _categories(
 
 def _objects(
     path: Path, entry: Mapping[str, Any], annotations: list[tuple[int, Any]], image: Path
-) -> Objects:
+) -> Boxes:
     header = read_header(image)
     try:
         size = (float(entry.get("width") or 0), float(entry.get("height") or 0))
@@ -109,7 +107,7 @@ def _objects(
                 f"{path}, annotation {position + 1}, is not a box ({cause}); "
                 "give it a category_id, and a bbox of x, y, width and height in pixels"
             ) from error
-    objects = Objects.of(rows)
+    objects = Boxes.of(rows)
     if rows and objects.corners.max() <= 1 < min(size) / 8:
         raise InputError(f"{path} has boxes below one pixel on {image.name}; give them in pixels")
     objects = replace(objects, corners=objects.corners / np.tile(size, 2))
@@ -137,9 +135,8 @@ def _corners(annotation: Mapping[str, Any]) -> list[float]:
     return corners
 
 
-def _turned(objects: Objects, header: Header) -> Objects:
+def _turned(objects: Boxes, header: Header) -> Boxes:
     """From the picture as it is stored to the upright one, for EXIF's quarter turns."""
     points = objects.corners.reshape(-1, 2, 2)[:, :, ::-1]
-    mirrored = [header.orientation in (6, 7), header.orientation in (7, 8)]
-    points = np.sort(np.where(mirrored, 1 - points, points), axis=1)
+    points = np.sort(np.where(header.mirrored, 1 - points, points), axis=1)
     return replace(objects, corners=points.reshape(-1, 4))

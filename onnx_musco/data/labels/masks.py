@@ -15,7 +15,6 @@ from onnx_musco.errors import InputError
 from onnx_musco.events import track
 
 IGNORED = 255
-WHOLE = Placement(np.array([0.0, 0, 1, 1]), np.array([0.0, 0, 1, 1]))
 _JPEG_NOISE = 24
 
 
@@ -37,8 +36,8 @@ class MaskFiles:
         path, header = self._files[row], read_header(self._images.files[row])
         values = _decoded(path)
         if header.is_unturned(values.shape[::-1]):
-            rows = -1 if header.orientation in (7, 8) else 1
-            values = values.T[::rows, :: -1 if header.orientation in (6, 7) else 1]
+            x_step, y_step = (-1 if mirrored else 1 for mirrored in header.mirrored)
+            values = values.T[::y_step, ::x_step]
         header.require_proportions(values.shape[::-1], path)
         return values
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.data.dataset import NO_LABEL, locate
-from onnx_musco.data.labels.masks import IGNORED, WHOLE, as_classes, sampled
+from onnx_musco.data.labels.masks import IGNORED, as_classes, sampled
+from onnx_musco.data.pixels import WHOLE
 from onnx_musco.data.spec import spell
 from onnx_musco.data.tables import Targets
 from onnx_musco.errors import InputError

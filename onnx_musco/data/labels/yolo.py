@@ -9,7 +9,7 @@ import numpy as np
 
 from onnx_musco.arrays import Array
 from onnx_musco.data.cells import number, whole_number
-from onnx_musco.data.labels.boxes import Objects
+from onnx_musco.data.truth import Boxes
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.files import read_text
@@ -28,13 +28,13 @@ class _Row:
     values: Array
 
 
-def read_yolo(files: Mapping[int, Path], keypoints: bool) -> dict[int, Objects]:
+def read_yolo(files: Mapping[int, Path], keypoints: bool) -> dict[int, Boxes]:
     """`keypoints` says that long rows are known to be poses, and not polygons."""
     rows = {image: _rows(file) for image, file in files.items()}
     long = [row for each in rows.values() for row in each if len(row.values) > 5]
     posed = keypoints or _are_poses(long)
     return {
-        image: Objects.of([[*_corners(row, posed), row.category, False] for row in each])
+        image: Boxes.of([[*_corners(row, posed), row.category, False] for row in each])
         for image, each in rows.items()
     }
 
