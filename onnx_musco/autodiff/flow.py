@@ -9,6 +9,7 @@ from onnx import NodeProto
 from onnx_musco.autodiff.rules import RULES
 from onnx_musco.autodiff.rules.arithmetic import einsum_is_plain
 from onnx_musco.autodiff.rules.attention import attention_is_plain
+from onnx_musco.graph.axes import results
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, attributes, is_standard, reads
 
@@ -55,7 +56,7 @@ def trace(network: Network, tensors: Tensors, sources: Collection[str]) -> Flow:
             selected.update(node.output)
             active.difference_update(node.output)
         elif not active.isdisjoint(inputs) and has_rule(node):
-            outputs = node.output if node.op_type == "Split" else node.output[:1]
+            outputs = results(node)
             active.update(n for n in outputs if n in tensors and tensors[n].dtype == np.float32)
 
     wanted, flowing = set(network.output_names) & dependent, set[str]()

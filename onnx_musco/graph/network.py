@@ -162,11 +162,11 @@ class Network:
             return []
         return [term for term in reader.input if term != name]
 
-    def downstream(self, tensors: Iterable[str]) -> set[str]:
-        """Those tensors, and all that are computed from them."""
+    def downstream(self, tensors: Iterable[str], ignoring: Collection[str] = ()) -> set[str]:
+        """Those tensors, and all that are computed from them, though not by those operators."""
         found = set(tensors)
         for node in self.nodes:
-            if not found.isdisjoint(reads(node)):
+            if node.op_type not in ignoring and not found.isdisjoint(reads(node)):
                 found.update(node.output)
         return found
 

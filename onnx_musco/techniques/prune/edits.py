@@ -15,8 +15,8 @@ from onnx import NodeProto
 
 from onnx_musco.arrays import Array
 from onnx_musco.graph.network import attributes, set_attributes
+from onnx_musco.graph.sizes import Dim, Entry
 from onnx_musco.techniques.prune.editor import Editor
-from onnx_musco.techniques.prune.sizes import Dim, Size
 from onnx_musco.techniques.prune.units import Line
 
 Lines = Mapping[str, Line]
@@ -100,7 +100,7 @@ class SizeInput(Edit):
 
     def obstacles(self, lines: Lines) -> Obstacles:
         for place, entry in enumerate(self.entries.flat):
-            if entry.value is not None:
+            if entry.fixed is not None:
                 continue
             changing = free(lines, [*entry.factors, *entry.others])
             if not free(lines, [(self.output, self.axes.get(place, -1))]):
@@ -109,7 +109,7 @@ class SizeInput(Edit):
                 reason = f"the size of its channels in {self.node.op_type} cannot be followed"
                 yield from ((name, reason) for name in (self.output, *changing))
 
-    def _can_scale(self, entry: Size, lines: Lines) -> bool:
+    def _can_scale(self, entry: Entry, lines: Lines) -> bool:
         factors = free(lines, entry.factors)
         if not entry.positive or free(lines, entry.others) or len(factors) > 1:
             return False
@@ -121,13 +121,13 @@ class SizeInput(Edit):
             axis = self.axes.get(place, -1)
             follows = any(editor.shrinks(*dim) for dim in entry.dims)
             if not editor.shrinks(self.output, axis):
-                changes |= {place: entry.value} if follows else {}
-            elif entry.value is not None:
+                changes |= {place: entry.fixed} if follows else {}
+            elif entry.fixed is not None:
                 changes[place] = editor.shape(self.output)[axis]
             elif not follows:
                 scaled = place
         info = editor.tensors[self.node.input[self.position]]
-        values = [changes.get(place, entry.value) for place, entry in enumerate(self.entries.flat)]
+        values = [changes.get(place, entry.fixed) for place, entry in enumerate(self.entries.flat)]
         if changes and None not in values:
             constant = np.array(values, info.dtype).reshape(info.shape)
             editor.set_input(self.output, self.position, constant)

@@ -25,7 +25,7 @@ def find_widths(network: Network, tensors: Tensors) -> list[Width | FixedWidth]:
     channels = follow(trace, layers)
     units = trace.channels.units()
     written = {name: units.of[ids] for name, ids in channels.items()}
-    held = {name: units.of[flow.ids] for name, flow in trace.flows.items()}
+    held = {name: units.of[flow] for name, flow in trace.flows.items()}
     readers = [layer for layer in layers if layer.form.groups == 1 and layer.source in held]
     groups = _groups([*written.values(), *held.values()], units.free.size)
     lines = _settled_lines(trace, units, groups, written, readers)
@@ -78,7 +78,7 @@ def _settled_lines(
     """Fix units until nothing stands in the way of the rest."""
     unread = np.ones_like(units.free)
     for layer in readers:
-        read = units.of[trace.flows[layer.source].ids].ravel()
+        read = units.of[trace.flows[layer.source]].ravel()
         unread[read] = False
         both = np.intersect1d(read, written[layer.name])
         units.fix(both, "one layer both reads and writes its channels")
@@ -96,7 +96,7 @@ def _settled_lines(
 def _lines(trace: Trace, units: Units) -> dict[str, Line]:
     lines = {}
     for name, flow in trace.flows.items():
-        held = collapsed(units.free_of(flow.ids))
+        held = collapsed(units.free_of(flow))
         axes = varying_axes(held)
         if len(axes) == 1:
             lines[name] = Line(axes[0], held.ravel())

@@ -1,38 +1,32 @@
 """What is known of the channels while a graph is followed from its inputs to its outputs."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from onnx import NodeProto
 
 from onnx_musco.arrays import Array, Shape
+from onnx_musco.graph.axes import ELEMENTWISE, Places
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network
+from onnx_musco.graph.shapes import Shapes
+from onnx_musco.graph.sizes import Dim
 from onnx_musco.techniques.prune.edits import Edit, Lines, Obstacles, Operand, SizeInput, free
-from onnx_musco.techniques.prune.sizes import Dim, Sizes
-from onnx_musco.techniques.prune.units import FIXED, Channels
+from onnx_musco.techniques.prune.units import FIXED, Channels, varying_axes
 
 MEETS_FIXED = "its channels meet a tensor that cannot be narrowed"
 
 
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """The channel that each element of a tensor belongs to.
+class Trace:
+    """A tensor's *flow* is the channel that each of its elements belongs to.
 
-    `ids` has the tensor's rank, and length 1 where the channel is the same all along an axis.
-    If `static`, its other axes have the same length in every run.
+    It has the tensor's rank, and length 1 on each axis along which the channel stays the same.
     """
 
-    ids: Array
-    static: bool = True
-
-
-class Trace:
     def __init__(self, network: Network, tensors: Tensors) -> None:
         self.network, self.tensors = network, tensors
-        self.channels, self.sizes = Channels(), Sizes(network, tensors)
-        self.flows: dict[str, Flow] = {}
+        self.channels, self.shapes = Channels(), Shapes(network, tensors)
+        self.flows: dict[str, Array] = {}
         self.products: list[str] = []
         self.edits: list[Edit] = []
         self.checks: list[Callable[[Lines], Obstacles]] = []
@@ -43,10 +37,15 @@ class Trace:
     def shape(self, tensor: str) -> Shape:
         return self.tensors[tensor].shape
 
+    def is_static(self, tensor: str, flow: Array) -> bool:
+        """Whether the axes that hold its channels have the same length in every run."""
+        sizes = self.shapes.shape(tensor)
+        return all(sizes[axis].fixed for axis in varying_axes(flow))
+
     def stop(self, tensors: Iterable[str], reason: str) -> None:
         for name in tensors:
             if name in self.flows:
-                self.channels.stop(self.flows[name].ids, reason)
+                self.channels.stop(self.flows[name], reason)
 
     def forbid(self, dims: Iterable[Dim], reason: str) -> None:
         """Those tensors must not shrink along those axes."""
@@ -58,7 +57,7 @@ class Trace:
         self.checks.append(edit.obstacles)
 
     def note_sizes(self, node: NodeProto, position: int, axes: Mapping[int, int]) -> None:
-        entries = self.sizes.entries(node.input[position])
+        entries = self.shapes.entries(node.input[position])
         if entries is not None and (node.output[0], position) not in self.sized:
             self.sized.add((node.output[0], position))
             self.note(SizeInput(node, position, entries, axes))
@@ -67,41 +66,35 @@ class Trace:
         """Channels on those axes may go on to share an axis with the batch in an unknown order."""
         self._unordered += [(tensor, axis) for axis in axes]
 
-    def mixed(self, tensor: str, axes: Iterable[int]) -> Flow | None:
-        """The tensor's flow after an operator that works across those axes."""
-        flow = self.flows.get(tensor)
-        return flow and Flow(self.channels.tied_along(flow.ids, axes), flow.static)
+    def moved(self, tensor: str, places: Places, rank: int) -> Array:
+        """The tensor's flow on the axes of an output. Channels along a mixed axis are tied."""
+        mixed = [axis for axis, place in enumerate(places) if place is None]
+        flow = self.channels.tied_along(self.flows[tensor], mixed).squeeze(tuple(mixed))
+        carried = [place for place in places if place is not None]
+        widened = flow.reshape(flow.shape + (1,) * (rank - flow.ndim))
+        return np.moveaxis(widened, range(flow.ndim), carried)
 
-    def joined(self, flows: Iterable[Flow | None], rank: int) -> Flow | None:
+    def joined(self, flows: Sequence[Array]) -> Array | None:
         """The flow where those meet element by element."""
-        present = [flow for flow in flows if flow]
-        if not present:
-            return None
-        coarsest = min((flow.ids for flow in present), key=np.size)
-        for flow in present:
-            if flow.ids is not coarsest:
-                self.channels.tie(flow.ids, coarsest)
-        ids = coarsest.reshape((1,) * (rank - coarsest.ndim) + coarsest.shape)
-        return Flow(ids, all(flow.static for flow in present))
+        coarsest = min(flows, key=np.size, default=None)
+        for flow in flows:
+            if coarsest is not None and flow is not coarsest:
+                self.channels.tie(flow, coarsest)
+        return coarsest
 
-    def operand(
-        self,
-        node: NodeProto,
-        position: int,
-        flow: Flow,
-        first_axis: int | None = None,
-        may_be_mask: bool = False,
-    ) -> None:
-        """An input without channels of its own, whose axes are the output's from `first_axis`."""
+    def operand(self, node: NodeProto, position: int, places: Places, flow: Array) -> None:
+        """An input without channels of its own, which meets the output's `flow`."""
         name, output = node.input[position], node.output[0]
-        shape = self.shape(name)
-        first = flow.ids.ndim - len(shape) if first_axis is None else first_axis
-        spanned = [axis for axis, length in enumerate(shape) if length > 1]
-        axes = {first + axis: axis for axis in spanned if flow.ids.shape[first + axis] > 1}
+        axes = {
+            place: axis
+            for axis, place in enumerate(places)
+            if place is not None and self.shape(name)[axis] > 1 and flow.shape[place] > 1
+        }
         if not axes:
             return
         varies = name in self._varying
-        repeats = varies and not flow.static
+        repeats = varies and not self.is_static(output, flow)
+        may_be_mask = node.op_type in (*ELEMENTWISE, "Expand")
         self.note(Operand(node, position, axes, repeats))
 
         def obstacles(lines: Lines) -> Obstacles:

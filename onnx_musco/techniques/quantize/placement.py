@@ -6,22 +6,13 @@ import numpy as np
 from onnx import NodeProto
 
 from onnx_musco.errors import InputError
+from onnx_musco.graph.axes import RESHAPES
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, is_standard
 from onnx_musco.graph.records import with_records
 
-MOVERS = (
-    "Flatten",
-    "MaxPool",
-    "Reshape",
-    "Resize",
-    "Slice",
-    "Split",
-    "Squeeze",
-    "Transpose",
-    "Unsqueeze",
-)
+MOVERS = (*RESHAPES, "MaxPool", "Resize", "Slice", "Split", "Transpose")
 """Their outputs lie within their input's range, so they keep its scale."""
 _JOINS = ("Add", "Concat", "Mul")
 _FUNCTIONS = ("AveragePool", "Clip", "GlobalAveragePool", "LeakyRelu", "Relu", "Sigmoid")

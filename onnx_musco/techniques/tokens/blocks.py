@@ -1,22 +1,16 @@
 """Find a transformer's blocks from its data flow, and check that tokens can be merged in them."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from onnx import NodeProto
 
+from onnx_musco.graph.axes import ELEMENTWISE
 from onnx_musco.graph.costs import Tensors
-from onnx_musco.graph.network import Network, attributes, reads
-from onnx_musco.graph.symbolic import ELEMENTWISE, Size, product
+from onnx_musco.graph.network import Network, attributes, edited, reads
+from onnx_musco.graph.sizes import Size, product
 from onnx_musco.techniques.tokens.layout import Layout, NotMergeable, TokenFlow, require
-from onnx_musco.techniques.tokens.lengths import (
-    measures_tokens,
-    reshape_target,
-    reshapes_tokens,
-    without_old_targets,
-)
 
 _FEWEST_TOKENS = 64
 _OLDEST_OPSET = 13
@@ -52,12 +46,13 @@ def find_blocks(network: Network, tensors: Tensors) -> Blocks:
     flow = TokenFlow(network, tensors, _entry(network, tensors))
     if any(name in flow.layouts for name in network.output_names):
         raise NotMergeable("an output has a token axis")
-    needed = without_old_targets(flow)
+    needed = _without_old_targets(flow)
+    for name, axis in flow.shapes.dims_used(needed):
+        if axis in flow.token_axes(name):
+            raise NotMergeable(f"the graph reads the number of tokens in {name!r}")
     for node in network.nodes:
-        if reshapes_tokens(flow, node):
-            reshape_target(flow, node, flow.tokens)
-    for node in needed.nodes:
-        require(not measures_tokens(flow, needed, node), node, "reads the number of tokens")
+        if flow.reshapes_tokens(node):
+            flow.reshape_target(node, flow.tokens - 1)
         if flow.is_token_mean(node):
             require(tensors[node.input[0]].dtype == np.float32, node, "is not in float32")
     protected = max(flow.tokens - math.isqrt(flow.tokens) ** 2, flow.leading_read)
@@ -70,6 +65,12 @@ def find_blocks(network: Network, tensors: Tensors) -> Blocks:
     return Blocks(flow, protected, attentions, merges)
 
 
+def _without_old_targets(flow: TokenFlow) -> Network:
+    """What is still needed once the tokens' Reshapes have constant targets. It does not run."""
+    nodes = (edited(n, n.input[:1]) if flow.reshapes_tokens(n) else n for n in flow.network.nodes)
+    return replace(flow.network, nodes=tuple(nodes)).pruned()
+
+
 def _entry(network: Network, tensors: Tensors) -> str:
     """The last (batch, tokens, channels) before any attention through which all data flows."""
     first, tokens = _first_attention(network, tensors)
@@ -77,13 +78,13 @@ def _entry(network: Network, tensors: Tensors) -> str:
     for given in (tensors[name] for name in inputs if name in tensors):
         if given.dtype in (np.int32, np.int64) and tokens in given.shape:
             raise NotMergeable("the tokens are those of a text")
-    data = _computed_from(network, inputs)
+    data = network.downstream(inputs, ignoring=["Shape"])
     earlier = [name for node in network.computing(first.input[:1]).nodes for name in node.output]
     for name in reversed([*inputs, *earlier]):
         shape = tensors[name].shape if name in data and name in tensors else ()
         if len(shape) != 3 or shape[1] != tokens:
             continue
-        later = _computed_from(network, [name])
+        later = network.downstream([name], ignoring=["Shape"])
         readers = (n for n in network.nodes if n.output[0] in later and name not in n.output)
         read = {source for node in readers for source in reads(node)}
         if read & data <= later and later.issuperset(network.output_names):
@@ -102,15 +103,6 @@ def _first_attention(network: Network, tensors: Tensors) -> tuple[NodeProto, int
     raise NotMergeable("there is no self-attention")
 
 
-def _computed_from(network: Network, sources: Iterable[str]) -> set[str]:
-    """From their values, and not just their shapes."""
-    found = set(sources)
-    for node in network.nodes:
-        if node.op_type != "Shape" and not found.isdisjoint(reads(node)):
-            found.update(node.output)
-    return found
-
-
 def _attends(flow: TokenFlow, node: NodeProto) -> bool:
     if node.op_type == "Attention":
         return node.input[1] in flow.layouts
@@ -124,7 +116,7 @@ def _keys(flow: TokenFlow, node: NodeProto) -> Keys:
     for tensor in (name, node.input[0]):
         require(flow.tensors[tensor].dtype == np.float32, node, "is not in float32")
         require(_starts_with_batch(flow, tensor), node, "does not have the batch first")
-    require(flow.sizes.shape(node.input[0])[-2].fixed, node, "has no fixed number of queries")
+    require(flow.shapes.shape(node.input[0])[-2].fixed, node, "has no fixed number of queries")
     if is_fused and len(shape) == 3:
         heads = attributes(node)["kv_num_heads"]
         return Keys(name, heads, shape[-1] // heads, head_axis=2, token_axis=1)
@@ -136,7 +128,7 @@ def _keys(flow: TokenFlow, node: NodeProto) -> Keys:
 
 
 def _heads(flow: TokenFlow, name: str) -> int:
-    heads = product(flow.sizes.shape(name)[:-2]).over(flow.batch)
+    heads = product(flow.shapes.shape(name)[:-2]).over(flow.batch)
     return (heads and heads.fixed) or 0
 
 
@@ -155,16 +147,16 @@ def _scoring_product(flow: TokenFlow, softmax: NodeProto) -> NodeProto:
 
 def _starts_with_batch(flow: TokenFlow, name: str) -> bool:
     """Where batch and heads share an axis, the Reshape that joined them tells their order."""
-    joined = flow.sizes.shape(name)[0]
-    if flow.rank(name) < 3:
+    joined = flow.shapes.shape(name)[0]
+    if flow.shapes.rank(name) < 3:
         return False
     if flow.batch in (joined, Size(1)):
         return True
     while name in flow.layouts and name in flow.network.producers:
         node = flow.network.nodes[flow.network.producers[name]]
-        result = flow.sizes.shape(name)
+        result = flow.shapes.shape(name)
         name = next((each for each in reversed(node.input) if each in flow.layouts), "")
-        source = flow.sizes.shape(name) if name else []
+        source = flow.shapes.shape(name) if name else []
         if joined in result and joined not in source:
             before = product(result[: result.index(joined)])
             # The batch has an axis of its own, or follows the tokens on theirs.
@@ -193,7 +185,7 @@ def _merges(flow: TokenFlow, network: Network, attentions: dict[str, Keys]) -> d
 
 def _is_token_rows(flow: TokenFlow, name: str) -> bool:
     """(batch, tokens, channels), or (batch × tokens, channels)."""
-    *rows, channels = flow.sizes.shape(name)
+    *rows, channels = flow.shapes.shape(name)
     wanted = [flow.batch, Size(flow.tokens)]
     is_plain = flow.of(name) == Layout.along(-2) and flow.tensors[name].dtype == np.float32
     return is_plain and bool(channels.fixed) and rows in (wanted, [product(wanted)])

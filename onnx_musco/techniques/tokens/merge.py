@@ -13,7 +13,6 @@ from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, edited
 from onnx_musco.techniques.tokens.blocks import Blocks, Keys, find_blocks
 from onnx_musco.techniques.tokens.layout import NotMergeable
-from onnx_musco.techniques.tokens.lengths import reshape_target, reshapes_tokens
 from onnx_musco.techniques.tokens.matching import average, match
 
 logger = logging.getLogger(__name__)
@@ -63,9 +62,9 @@ class _Rewriter:
             result = original.output[0]
             g.scope = f"{original.name or result}/merge"
             node = edited(original, [merged.get(name, name) for name in original.input])
-            if reshapes_tokens(self._flow, original):
+            if self._flow.reshapes_tokens(original):
                 # Also before the first merge, as blocks may share what computes a target.
-                node.input[1] = g.constant(reshape_target(self._flow, original, self._tokens))
+                node.input[1] = g.constant(self._flow.reshape_target(original, self._tokens))
                 del node.attribute[:]
             elif self._sizes and result in self._blocks.attentions:
                 self._attend_by_size(node, original, self._sizes)
@@ -95,7 +94,7 @@ class _Rewriter:
             # ONNX Runtime does not broadcast a mask over queries.
             mask = g.Unsqueeze(bias, [1, 2])
             node.input[3:] = [g.Expand(mask, [queries, 1])]
-        elif self._flow.sizes.shape(source)[0] == self._flow.batch:
+        elif self._flow.shapes.shape(source)[0] == self._flow.batch:
             bias = g.Unsqueeze(bias, range(1, len(shape) - 1))
             node.input[0] = g.Add(node.input[0], bias)
         else:

@@ -4,25 +4,18 @@ A Gather or Slice of one position moves up through every node that treats each p
 In a classifier's last block, that leaves only the keys and values to compute for all tokens.
 """
 
+import functools
 from collections.abc import Collection
 
 import numpy as np
 from onnx import NodeProto
 
-from onnx_musco.graph.builder import Builder, Operand
+from onnx_musco.graph.axes import PRODUCTS, SELECTIONS
+from onnx_musco.graph.builder import END, Builder
 from onnx_musco.graph.costs import Tensors
-from onnx_musco.graph.network import Network, attributes, reads, set_attributes
-from onnx_musco.graph.symbolic import SymbolicShapes, sliced_ranges
-from onnx_musco.techniques.tokens.needs import (
-    END,
-    SELECTIONS,
-    Needs,
-    SizedGraph,
-    Token,
-    one_token_target,
-)
-
-_PRODUCTS = ("MatMul", "Gemm", "Attention")
+from onnx_musco.graph.network import Network, reads, set_attributes
+from onnx_musco.graph.shapes import Shapes
+from onnx_musco.techniques.tokens.needs import Needs, Token, needed, one_token_target, selected
 
 
 def without_unread_tokens(network: Network, tensors: Tensors) -> Network:
@@ -32,110 +25,74 @@ def without_unread_tokens(network: Network, tensors: Tensors) -> Network:
     """
     if not any(node.op_type in SELECTIONS for node in network.nodes):
         return network
-    graph, whole = SizedGraph(network, tensors, SymbolicShapes(network, tensors)), set[str]()
-    while cut := _worth_cutting(graph, whole):
-        shorter = _Rewriter(graph, cut).network()
+    shapes, whole = Shapes(network, tensors), set[str]()
+    while cut := _worth_cutting(shapes, whole):
+        shorter = _rewritten(shapes, cut)
         # Which lengths are still read shows only once the old targets of Reshapes are gone.
-        measured = {
-            name for name, token in cut.items() if _length_is_read(shorter, tensors, name, token)
-        }
+        measured = {n for n, axis in shapes.dims_used(shorter) if n in cut and cut[n].axis == axis}
         if not measured:
             return shorter
         whole |= measured
     return network
 
 
-def _worth_cutting(graph: SizedGraph, whole: Collection[str]) -> dict[str, Token]:
+def _worth_cutting(shapes: Shapes, whole: Collection[str]) -> dict[str, Token]:
     """The tensors to compute for one token only."""
-    network = graph.network
+    network = shapes.network
     asked: dict[str, set[Token | None]] = {name: {None} for name in (*network.output_names, *whole)}
     possible: list[tuple[NodeProto, Token, Needs]] = []
     for node in reversed(network.nodes):
         if node.op_type == "Shape":
             continue
         token, *others = set().union(*(asked.get(name, ()) for name in node.output)) or {None}
-        needs = graph.needs(node, token) if token and not others else None
+        needs = needed(shapes, node, token) if token and not others else None
         if token and needs:
             possible.append((node, token, needs))
         else:
-            needs = {0: selected} if (selected := graph.selected(node)) else {}
+            needs = {0: taken} if (taken := selected(shapes, node)) else {}
         for index, name in enumerate(node.input if needs else reads(node)):
             asked.setdefault(name, set()).add(needs.get(index))
     # Above the first product there is next to nothing to save, so that part stays as it is.
     cut: dict[str, Token] = {}
     for node, token, needs in reversed(possible):
-        if node.op_type in _PRODUCTS or any(node.input[index] in cut for index in needs):
+        if node.op_type in PRODUCTS or any(node.input[index] in cut for index in needs):
             cut |= {name: token for name in node.output if name}
     return cut
 
 
-def _length_is_read(network: Network, tensors: Tensors, name: str, token: Token) -> bool:
-    for node in (network.nodes[index] for index in network.readers.get(name, [])):
-        if node.op_type != "Shape":
-            continue
-        given, shape = attributes(node), node.output[0]
-        axes = range(len(tensors[name].shape))[given.get("start") : given.get("end")]
-        if token.axis not in axes:
-            continue
-        if shape in network.output_names:
-            return True
-        for reader in (network.nodes[index] for index in network.readers[shape]):
-            selects = reader.op_type in SELECTIONS
-            ranges = sliced_ranges(network, reader, 1) if selects else None
-            if not ranges or token.axis in axes[ranges[0]]:
-                return True
-    return False
+def _rewritten(shapes: Shapes, cut: dict[str, Token]) -> Network:
+    g = Builder(shapes.network, keep_nodes=False)
+
+    @functools.cache
+    def token_of(source: str, token: Token) -> str:
+        if source in cut:
+            return source
+        bounds = [token.position], [token.position + 1 or END], [token.axis]
+        return g.Slice(source, *bounds, label=f"{source}/token")
+
+    for node in shapes.network.nodes:
+        g.scope, inputs, output = node.name, list(node.input), node.output[0]
+        if output in cut:
+            needs = needed(shapes, node, cut[output])
+            for index, token in needs.items():
+                inputs[index] = token_of(inputs[index], token)
+            if node.op_type == "Reshape":
+                inputs[1] = g.constant(one_token_target(shapes, node, needs[0], cut[output]))
+            set_attributes(g.copy(node, inputs), allowzero=None, is_causal=None)
+        elif node.op_type in SELECTIONS and inputs[0] in cut:
+            _read_what_is_left(g, shapes, node, cut[inputs[0]].axis)
+        else:
+            g.nodes.append(node)
+    return g.finish()
 
 
-class _Rewriter:
-    def __init__(self, graph: SizedGraph, cut: dict[str, Token]) -> None:
-        self._graph, self._cut = graph, cut
-        self._g = Builder(graph.network, keep_nodes=False)
-        self._slices: dict[tuple[str, Token], str] = {}
-
-    def network(self) -> Network:
-        for node in self._graph.network.nodes:
-            if node.output[0] in self._cut:
-                self._for_one_token(node, self._cut[node.output[0]])
-            elif node.op_type in SELECTIONS and node.input[0] in self._cut:
-                self._reading_what_is_left(node)
-            else:
-                self._g.nodes.append(node)
-        return self._g.finish()
-
-    def _for_one_token(self, node: NodeProto, token: Token) -> None:
-        inputs, needs = list(node.input), self._graph.needs(node, token) or {}
-        for index, needed in needs.items():
-            if inputs[index] not in self._cut:
-                inputs[index] = self._token_of(inputs[index], needed)
-        if node.op_type == "Reshape":
-            target = one_token_target(self._graph, node, needs[0].axis, token.axis)
-            inputs[1] = self._g.constant(target, f"{node.name}/shape")
-        copy = self._g.copy(node, inputs)
-        set_attributes(copy, allowzero=None, is_causal=None)
-
-    def _reading_what_is_left(self, node: NodeProto) -> None:
-        source, network = node.input[0], self._graph.network
-        if node.op_type == "Gather":
-            first = np.zeros_like(network.constants[node.input[1]])
-            self._g.copy(node, [source, self._g.constant(first, f"{node.name}/first")])
-            return
-        ranges = sliced_ranges(network, node, self._graph.rank(source)) or {}
-        ranges[self._cut[source].axis] = slice(0, 1, 1)
-        self._slice(source, ranges, node.name, node.output[0])
-
-    def _token_of(self, source: str, token: Token) -> str:
-        if (source, token) not in self._slices:
-            self._slices[source, token] = name = self._g.names.fresh(f"{source}/token")
-            taken = slice(token.position, token.position + 1 or END, 1)
-            self._slice(source, {token.axis: taken}, name, name)
-        return self._slices[source, token]
-
-    def _slice(self, source: str, ranges: dict[int, slice], name: str, output: str) -> None:
-        """Its constants are named in full, since checkpoints are keyed by this network's digest."""
-        starts, ends, steps = zip(*((r.start, r.stop, r.step) for r in ranges.values()))
-        bounds: list[Operand] = [starts, ends, list(ranges)]
-        if self._graph.network.opset >= 10:
-            named = zip(("starts", "ends", "axes", "steps"), [*bounds, steps])
-            bounds = [self._g.constant(values, f"{name}/{key}") for key, values in named]
-        self._g.Slice(source, *bounds, name=name, output=output)
+def _read_what_is_left(g: Builder, shapes: Shapes, node: NodeProto, axis: int) -> None:
+    if node.op_type == "Gather":
+        indices = shapes.tensors[node.input[1]]
+        g.copy(node, [node.input[0], np.zeros(indices.shape, indices.dtype)])
+        return
+    ranges = (shapes.ranges(node) or {}) | {axis: slice(0, 1, 1)}
+    starts, ends, steps = zip(*((part.start, part.stop, part.step) for part in ranges.values()))
+    # Before opset 10 there are no steps.
+    bounds = [starts, ends, list(ranges), *([] if set(steps) == {1} else [steps])]
+    g.Slice(node.input[0], *bounds, name=node.name, output=node.output[0])

@@ -76,6 +76,15 @@ def test_a_last_block_with_one_query_still_attends_by_size(spelling):
     assert_like_numpy(model, lean)
 
 
+@pytest.mark.parametrize("spelling", ["gemm", "flat", "multihead"])
+def test_rows_of_a_single_sample_are_cut_to_one_token_and_still_merge(spelling):
+    model, images = vision_transformer(spelling, batch=1, blocks=2), IMAGES[:1]
+    whole = network(model)
+    lean = without_unread_tokens(whole, probe(whole, {"x": images}))
+    assert lean is not whole
+    assert relative(logits(merged(lean, 9), images), merged_logits(model, images, 9)) < 1e-4
+
+
 @pytest.mark.parametrize("special", [0, 2])
 def test_a_final_mean_is_weighted_by_size(special):
     def pool(text, x):
