@@ -94,10 +94,7 @@ class BlockedBuilder(Builder):
         before = [window.pad_before(i, weight[2 + i], source[2 + i], result[2 + i]) for i in (0, 1)]
         if min(before) < 0:
             return None
-        strides, dilations = (
-            [getattr(a, key) for a in window.axes] for key in ("stride", "dilation")
-        )
-        return Geometry(source, result, weight, strides, dilations, before, depthwise)
+        return Geometry(source, result, weight, window.strides, window.dilations, before, depthwise)
 
     def _elementwise(
         self, op_type: str, names: list[str], given: dict[str, Any]

@@ -1,6 +1,7 @@
 """ONNX Runtime's blocked CPU layout, (N, C / block, H, W, block), and a convolution in it."""
 
 import functools
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +29,7 @@ def block_size() -> int | None:
 
 
 def importing(network: Network) -> Network:
-    shell = type(network.shell).FromString(network.shell.SerializeToString())
+    shell = deepcopy(network.shell)
     shell.opset_import.append(helper.make_opsetid(DOMAIN, 1))
     return replace(network, shell=shell)
 

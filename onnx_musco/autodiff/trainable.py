@@ -5,6 +5,7 @@ back into the user's graph, whose opset and types stay as they were.
 """
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -50,8 +51,7 @@ def feed_for(network: Network, feed: Feed) -> Feed:
 
 
 def _in_float32(network: Network) -> Network:
-    nodes = tuple(map(edited, network.nodes))
-    inputs = tuple(ValueInfoProto.FromString(v.SerializeToString()) for v in network.inputs)
+    nodes, inputs = deepcopy((network.nodes, network.inputs))
     for node in nodes:
         _widen_node(node)
     for value in inputs:
@@ -84,10 +84,8 @@ def _widen_node(node: NodeProto) -> None:
 
 
 def _upgraded(network: Network) -> Network:
-    large = {name: weight for name, weight in network.constants.items() if weight.size > 64}
-    skeleton = network.with_weights_as_inputs(large).to_proto()
     try:
-        proto = onnx.version_converter.convert_version(skeleton, RULES_OPSET)
+        proto = onnx.version_converter.convert_version(network.skeleton(), RULES_OPSET)
     except (
         RuntimeError,
         onnx.version_converter.ConvertError,

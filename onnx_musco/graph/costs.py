@@ -28,11 +28,10 @@ Tensors = Mapping[str, TensorInfo]
 """Every tensor of a network, as seen in one run."""
 
 _CONVOLUTION_WEIGHTS = {"Conv": 1, "FusedConv": 1, "ConvInteger": 1, "QLinearConv": 3}
-_PRODUCTS = (
-    "MatMul",
-    "FusedMatMul",
+QUANTIZED_PRODUCTS = (
     "MatMulInteger",
     "QLinearMatMul",
+    "QGemm",
     "MatMulNBits",
     "DynamicQuantizeMatMul",
     "MatMulIntegerToFloat",
@@ -61,7 +60,7 @@ def node_macs(node: NodeProto, tensors: Tensors) -> int:
         return math.prod(shape(node.output[0])) * math.prod(weight[1:])
     if node.op_type == "ConvTranspose":
         return math.prod(shape(node.input[0])) * math.prod(shape(node.input[1])[1:])
-    if node.op_type in (*_PRODUCTS, "Gemm", "FusedGemm", "QGemm"):
+    if node.op_type in ("MatMul", "FusedMatMul", "Gemm", "FusedGemm", *QUANTIZED_PRODUCTS):
         depth = shape(node.input[0])[-2 if attributes(node).get("transA") else -1]
         return math.prod(shape(node.output[0])) * depth
     if node.op_type == "Einsum":

@@ -10,6 +10,7 @@ from onnx_musco.algebra.chain import Chain, Choice
 from onnx_musco.algebra.methods import METHODS
 from onnx_musco.arrays import Array
 from onnx_musco.events import warn
+from onnx_musco.graph.costs import QUANTIZED_PRODUCTS
 from onnx_musco.graph.layer import Form, Layer, swap_channels
 from onnx_musco.graph.network import Network, attributes, is_standard, subgraphs
 from onnx_musco.graph.normalize import LAYER_OPERATORS
@@ -17,16 +18,7 @@ from onnx_musco.graph.records import ChainRecord, read_records
 from onnx_musco.graph.window import Window
 
 QUANTIZED = "quantized: compress the float model first, then quantize"
-QUANTIZED_OPERATORS = (
-    "ConvInteger",
-    "QLinearConv",
-    "MatMulInteger",
-    "QLinearMatMul",
-    "QGemm",
-    "MatMulNBits",
-    "DynamicQuantizeMatMul",
-    "MatMulIntegerToFloat",
-)
+QUANTIZED_OPERATORS = ("ConvInteger", "QLinearConv", *QUANTIZED_PRODUCTS)
 _NO_WEIGHT = "it has no constant weight"
 _FUSED_OPERATORS = ("FusedConv", "FusedGemm", "FusedMatMul", "Attention", "LSTM", "GRU", "RNN")
 

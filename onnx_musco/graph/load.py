@@ -1,6 +1,7 @@
 """Read an ONNX file, or say what it is instead."""
 
 import os
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -104,8 +105,7 @@ def split(proto: ModelProto, external: ExternalData | None = None) -> Network:
     graph = proto.graph
     # IR 3 must list its weights as inputs, and runtimes do not let callers override them.
     inputs = [v for v in graph.input if proto.ir_version >= 4 or v.name not in weights]
-    shell = ModelProto()
-    shell.CopyFrom(proto)
+    shell = deepcopy(proto)
     for field in ("node", "input", "output", "value_info"):
         shell.graph.ClearField(field)
     shell.graph.name = graph.name or "graph"

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -40,8 +41,7 @@ def set_attributes(node: NodeProto, **values: Any) -> None:
 
 
 def edited(node: NodeProto, inputs: list[str] | None = None) -> NodeProto:
-    copy = NodeProto()
-    copy.CopyFrom(node)
+    copy = deepcopy(node)
     if inputs is not None:
         copy.input[:] = inputs
     return copy
@@ -210,8 +210,7 @@ class Network:
         return next((item.value for item in self.shell.metadata_props if item.key == key), None)
 
     def with_metadata(self, key: str, value: str | None) -> "Network":
-        shell = ModelProto()
-        shell.CopyFrom(self.shell)
+        shell = deepcopy(self.shell)
         del shell.metadata_props[:]
         shell.metadata_props.extend(item for item in self.shell.metadata_props if item.key != key)
         if value is not None:
@@ -221,12 +220,14 @@ class Network:
     def to_proto(self) -> ModelProto:
         return self._proto(from_array(weight, name) for name, weight in self.weights.items())
 
+    def skeleton(self) -> ModelProto:
+        """The model with its large weights as inputs, for ONNX's tools that need only shapes."""
+        large = [name for name, weight in self.constants.items() if weight.size > 64]
+        return self.with_weights_as_inputs(large).to_proto()
+
     def inferred(self) -> GraphProto:
         """The graph with the types and shapes that ONNX can infer, and no large weights."""
-        large = [name for name, weight in self.constants.items() if weight.size > 64]
-        return onnx.shape_inference.infer_shapes(
-            self.with_weights_as_inputs(large).to_proto()
-        ).graph
+        return onnx.shape_inference.infer_shapes(self.skeleton()).graph
 
     def write(self, path: Path, external: bool = False) -> list[Path]:
         """Write the model, and return its files. External weights go to `path` + `.data`."""
@@ -253,8 +254,7 @@ class Network:
         return [data_path, path]
 
     def _proto(self, tensors: Iterable[TensorProto]) -> ModelProto:
-        model = ModelProto()
-        model.CopyFrom(self.shell)
+        model = deepcopy(self.shell)
         model.graph.node.extend(self.nodes)
         model.graph.input.extend(self.inputs)
         model.graph.output.extend(self.outputs)

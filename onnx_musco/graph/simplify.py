@@ -1,10 +1,11 @@
 """Fold constants and fuse batch norm, with onnxsim."""
 
 import logging
+from copy import deepcopy
 from dataclasses import replace
 
 import onnxsim
-from onnx import ModelProto, ValueInfoProto
+from onnx import GraphProto
 
 from onnx_musco.graph.load import split
 from onnx_musco.graph.network import MAX_INLINE_BYTES, Network, edited
@@ -31,15 +32,11 @@ def simplify(network: Network) -> Network | None:
     """None if it cannot be done. The caller must still compare outputs."""
     if network.weight_bytes > MAX_INLINE_BYTES / 2:
         return None
-    loose = replace(
-        network,
-        inputs=tuple(map(_without_negative_sizes, network.inputs)),
-        outputs=tuple(map(_without_sizes, network.outputs)),
-    )
     # Under IR 3, every weight would be listed as an input, and so be kept from folding.
-    shell = ModelProto.FromString(network.shell.SerializeToString())
+    shell = deepcopy(network.shell)
     shell.ir_version = max(shell.ir_version, 4)
-    proto = replace(loose, shell=shell).to_proto()
+    proto = replace(network, shell=shell).to_proto()
+    _clear_doubtful_sizes(proto.graph)
     try:
         skipped = sorted(_all_passes() - _PASSES)
         proto, _ = onnxsim.simplify(proto, skipped_optimizers=skipped, mutable_initializer=True)
@@ -76,18 +73,9 @@ def _with_old_names(simple: Network, given: Network) -> Network:
     return replace(simple, nodes=tuple(nodes), weights=weights)
 
 
-def _without_negative_sizes(value: ValueInfoProto) -> ValueInfoProto:
-    """Otherwise a -1 would be folded into the graph as if it were a size."""
-    copy = ValueInfoProto.FromString(value.SerializeToString())
-    for dim in copy.type.tensor_type.shape.dim:
-        if dim.dim_value <= 0:
-            dim.Clear()
-    return copy
-
-
-def _without_sizes(value: ValueInfoProto) -> ValueInfoProto:
-    """Declared output sizes are often stale."""
-    copy = ValueInfoProto.FromString(value.SerializeToString())
-    for dim in copy.type.tensor_type.shape.dim:
-        dim.Clear()
-    return copy
+def _clear_doubtful_sizes(graph: GraphProto) -> None:
+    """An input's -1 would be folded in as if it were a size, and outputs' sizes are often stale."""
+    for values, are_stale in ((graph.input, False), (graph.output, True)):
+        for dim in (dim for value in values for dim in value.type.tensor_type.shape.dim):
+            if are_stale or dim.dim_value <= 0:
+                dim.Clear()

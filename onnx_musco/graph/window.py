@@ -59,11 +59,16 @@ class Window:
         axes = tuple(axis if i in owned else Axis() for i, axis in enumerate(self.axes))
         return replace(self, axes=axes) if owned else Window(axes)
 
+    @property
+    def strides(self) -> list[int]:
+        return [axis.stride for axis in self.axes]
+
+    @property
+    def dilations(self) -> list[int]:
+        return [axis.dilation for axis in self.axes]
+
     def attributes(self) -> dict[str, Any]:
-        values: dict[str, Any] = {
-            "strides": [axis.stride for axis in self.axes],
-            "dilations": [axis.dilation for axis in self.axes],
-        }
+        values: dict[str, Any] = {"strides": self.strides, "dilations": self.dilations}
         if self.auto_pad == "NOTSET":
             values["pads"] = [a.pad_before for a in self.axes] + [a.pad_after for a in self.axes]
         else:

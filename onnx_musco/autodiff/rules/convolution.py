@@ -19,8 +19,7 @@ class _Convolution:
         self.shape = g.shape(self.weight)
         self.spatial = len(self.shape) - 2
         self.window = window = Window.of(s.node, self.spatial)
-        self.strides = [axis.stride for axis in window.axes]
-        self.dilations = [axis.dilation for axis in window.axes]
+        self.strides, self.dilations = window.strides, window.dilations
         self.spans = (np.array(self.shape[2:]) - 1) * self.dilations
         self.geometry = {"strides": self.strides, "dilations": self.dilations, "group": self.groups}
         fine, coarse = (s.y, s.x) if window.transposed else (s.x, s.y)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from onnx_musco.autodiff.rule import ForwardNode, Gradients, Rule
+from onnx_musco.graph.axes import RESHAPES
 from onnx_musco.graph.builder import END, Builder
 
 
@@ -35,10 +36,6 @@ def dropout(g: Builder, s: ForwardNode) -> Gradients:
     return [g.Where(g.Equal(s.x, 0.0), s.dy, g.Mul(s.dy, g.Div(s.y, s.x)))]
 
 
-def reshape(g: Builder, s: ForwardNode) -> Gradients:
-    return [g.like(s.dy, s.x)]
-
-
 def transpose(g: Builder, s: ForwardNode) -> Gradients:
     order = s.get("perm") or range(g.rank(s.x))[::-1]
     return [g.Transpose(s.dy, perm=np.argsort(order).tolist())]
@@ -67,25 +64,22 @@ def depth_to_space(g: Builder, s: ForwardNode) -> Gradients:
 
 
 RULES: dict[str, Rule] = {
+    **dict.fromkeys(RESHAPES, lambda g, s: [g.like(s.dy, s.x)]),
     "Cast": lambda g, s: [s.dy],
     "CastLike": lambda g, s: [s.dy],
     "Concat": concat,
     "DepthToSpace": depth_to_space,
     "Dropout": dropout,
     "Expand": lambda g, s: [g.unbroadcast(s.dy, s.x, g.shape(s.y))],
-    "Flatten": reshape,
     "Gather": traced,
     "GatherElements": traced,
     "GatherND": traced,
     "Identity": lambda g, s: [s.dy],
     "Pad": traced,
-    "Reshape": reshape,
     "Slice": traced,
     "SpaceToDepth": lambda g, s: [g.DepthToSpace(s.dy, blocksize=s.get("blocksize"))],
     "Split": split,
-    "Squeeze": reshape,
     "Tile": traced,
     "Transpose": transpose,
     "Trilu": lambda g, s: [g.Trilu(s.dy, *s.inputs[1:], **s.attributes)],
-    "Unsqueeze": reshape,
 }
