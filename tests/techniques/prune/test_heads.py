@@ -125,6 +125,15 @@ def test_rotary_codes_and_a_scale_from_the_head_size_stay_as_they_are():
     assert_narrows(graph, {"q": 3})
 
 
+def test_a_constant_matrix_for_each_head_goes_with_its_head():
+    graph = attention(
+        *(PROJECT, SPLIT, "t = Transpose<perm=[0,1,3,2]>(k) kt = MatMul(memory, t)"),
+        *("scores = MatMul(q, kt)", NO_MASK, MIX, MERGE),
+        memory=(3, 4, 4),
+    )
+    assert_narrows(graph, {"q": 3})
+
+
 def test_query_heads_that_share_keys_go_together():
     repeated = " ".join(
         f"""{c}2 = Reshape({c}1, grouped) {c}3 = Transpose<perm=[0,2,3,1,4]>({c}2)

@@ -128,6 +128,12 @@ def test_the_attention_operator_takes_one_query_where_that_is_exact(causal, read
     assert shortened(block(attention, read, opset=23)) == wanted
 
 
+@pytest.mark.skipif(onnx.defs.onnx_opset_version() < 24, reason="it has no RotaryEmbedding yet")
+def test_rotary_angles_are_cut_with_their_token():
+    body = f"z0 = MatMul(x, w) z = RotaryEmbedding<num_heads=2>(z0, cos, cos) {READS['last']}"
+    assert shortened(graph(body, "float[b,s,8] x, float[b,s,2] cos", opset=23)) == {"z0"}
+
+
 def test_nothing_changes_if_another_output_has_all_tokens():
     assert not shortened(block(COMPUTED_TARGETS + SPELLED_OUT, outputs=("y", "z")))
 
@@ -145,6 +151,7 @@ def test_nothing_changes_if_another_output_has_all_tokens():
         "a = ReduceMean<axes=[1]>(z) e = Sub(z, a) y = Gather<axis=1>(e, zero)",
         "a = Concat<axis=1>(x, z) y = Gather<axis=1>(a, one)",
         "a = Slice(z, at1, end, at1) y = Gather<axis=1>(a, zero)",
+        "shape = Shape(x) a = Expand(z, shape) y = Gather<axis=1>(a, zero)",
         "a = CumSum(z, one) y = Gather<axis=1>(a, last)",
     ],
 )
@@ -172,6 +179,7 @@ def test_a_reshape_that_keeps_tokens_only_at_the_probed_sizes_is_not_passed(targ
     [
         "e, f = Split<axis=2>(z) a = Mul(e, f)",
         "e = Slice(z, at0, at3, at2) f = Slice(z, at3, end, back) a = Concat<axis=2>(f, e)",
+        "e = Gather<axis=2>(z, heads) a = ReduceMin<axes=[2]>(e)",
         "e = Unsqueeze(z, at0) a = Squeeze(e, at0)",
         "e = Unsqueeze(z, at1) a = ReduceSum<keepdims=0>(e, at1)",
         "e = Shape(z) f = Gather(e, last) g = Cast<to=1>(f) a = Div(z, g)",
