@@ -1,13 +1,16 @@
 """The fastest model within a limit, beside ONNX Runtime's own INT8. Arguments are as for tasks.py.
 
 Points are lost on samples that the run never saw. Of the peer's settings, the fastest counts that
-is within the limit on those very samples, which favours it.
+is within the limit on those very samples, which favours it. `--release` is a folder that holds
+another release's `onnx_musco`, whose result is then made and timed too.
 """
+
+from pathlib import Path
 
 from harness import chosen, compress, heading, own_speedups, row
 from stock_int8 import variants
 from subjects import SUBJECTS
-from tasks import arguments_for, score, stored_run
+from tasks import parser_for, score, stored_run
 
 CASES = {
     "resnet18": ("ResNet-18", 2),
@@ -31,18 +34,23 @@ def measure(name, limit, arguments):
     subject, out = SUBJECTS[name](arguments), arguments.out
     goal = ["--target", "latency=max", "--max-drop", limit, "--quantize", "auto", "--threads", 1]
     flags = [*subject.judged(out), *subject.flags, *goal]
-    if arguments.stored:
-        run = stored_run(f"{name}-fastest", subject.model, out)
-    else:
-        run = compress(f"{name}-fastest", subject.model, out, *flags)
+
+    def run_of(label, source=None):
+        if arguments.stored:
+            return stored_run(f"{name}-{label}", subject.model, out)
+        return compress(f"{name}-{label}", subject.model, out, *flags, source=source)
+
+    run = run_of("fastest")
+    others = [run_of("release", arguments.release)] if arguments.release else []
 
     def lost(model):
         before, after = (score(f"{name}-fresh", subject, m, out) for m in (subject.model, model))
         return before - after
 
     stock = best_stock(subject, out / f"{name}-stock", lost, limit)
-    theirs, ours = own_speedups([subject.model, stock, run.output], subject.feed(), seconds=10)
-    return {
+    models = [subject.model, stock, *(each.output for each in (run, *others))]
+    theirs, ours, *earlier = own_speedups(models, subject.feed(), seconds=10)
+    found = {
         "INT8 alone": theirs,
         "Lost by it": lost(stock),
         "Its settings": stock.stem,
@@ -53,10 +61,16 @@ def measure(name, limit, arguments):
         "MAC cut": run.cut(),
         "Minutes": run.minutes,
     }
+    for other, speed in zip(others, earlier):
+        found["Over the release"] = ours / speed
+        found["Lost by the release"], found["Its minutes"] = lost(other.output), other.minutes
+    return found
 
 
 def main():
-    arguments = arguments_for(__doc__)
+    parser = parser_for(__doc__)
+    parser.add_argument("--release", type=Path)
+    arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     for index, (name, (title, limit)) in enumerate(chosen(CASES, arguments)):
         found = measure(name, limit, arguments)

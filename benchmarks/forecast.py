@@ -8,7 +8,7 @@ import time
 import numpy as np
 from harness import chosen, heading, row
 from subjects import SUBJECTS
-from tasks import arguments_for, score, stored_run
+from tasks import parser_for, score, stored_run
 
 CASES = {
     "resnet18": ("resnet18-macs-2", "resnet18-all"),
@@ -20,7 +20,7 @@ CASES = {
 
 
 def main():
-    arguments = arguments_for(__doc__)
+    arguments = parser_for(__doc__).parse_args()
     heading("Run", "MAC cut", "Speed-up", "Lost", "Lost without labels", "Minutes")
     for name, runs in chosen(CASES, arguments):
         subject, started = SUBJECTS[name](arguments), time.perf_counter()

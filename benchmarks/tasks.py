@@ -97,14 +97,14 @@ def compare_with_evaluate(arguments):
         )
 
 
-def arguments_for(description):
+def parser_for(description):
     parser = parser_with(description, "models", "given", "data")
     parser.add_argument("--stored", action="store_true", help="score and time what is in --out")
-    return parser.parse_args()
+    return parser
 
 
 def main():
-    arguments = arguments_for(__doc__)
+    arguments = parser_for(__doc__).parse_args()
     if arguments.only != ["evaluate"]:
         measure(CASES, arguments)
     if arguments.only in (None, ["evaluate"]):

@@ -1,6 +1,6 @@
 """Ranks, widths and both, at one MAC cut and without fine-tuning. Arguments are as for tasks.py."""
 
-from tasks import UNTRAINED, arguments_for, measure
+from tasks import UNTRAINED, measure, parser_for
 
 CUTS = {"minilm": 3, "distilbert-all-samples": 6, "vit": 1.5, "resnet18": 3}
 CASES = {
@@ -11,4 +11,4 @@ CASES = {
 CASES["minilm-on-reviews"] = ("minilm-on-reviews", [*UNTRAINED, "macs=3"])
 
 if __name__ == "__main__":
-    measure(CASES, arguments_for(__doc__))
+    measure(CASES, parser_for(__doc__).parse_args())

@@ -13,7 +13,7 @@ import ray
 from harness import chosen, heading, row
 from onnxruntime import OrtValue
 from subjects import SUBJECTS
-from tasks import arguments_for
+from tasks import parser_for
 
 import onnx_musco
 from onnx_musco.runtime.cluster import local_ray
@@ -85,7 +85,7 @@ def report(name, one, two, sent, most):
 
 
 def main():
-    arguments = arguments_for(__doc__)
+    arguments = parser_for(__doc__).parse_args()
     heading("Job", "1 worker, s", "2, s", "Ratio", "Serial share", "MB a worker", "16", "64")
     with local_ray(2):
         for name, (job, most) in chosen(CASES, arguments):

@@ -23,8 +23,9 @@ def keeping_best(
     """Yields the function that writes a new best model beside `output`, under a name of its own.
 
     If the block ends well, the file is removed. Otherwise it stays, and the user is told where.
+    Without an `output`, it is in a temporary folder.
     """
-    beside = output or Path(tempfile.gettempdir(), "onnx-musco.onnx")
+    beside = output or Path(tempfile.mkdtemp(prefix="onnx-musco-"), "model.onnx")
     kept: list[tuple[Path, Winner]] = []
 
     def keep(winner: Winner) -> None:
@@ -43,8 +44,12 @@ def keeping_best(
             # What `add_note` does from Python 3.11 on, for callers that do not read the log.
             error.__dict__.setdefault("__notes__", []).append(message)
         raise
-    for path, _ in kept:
-        _remove(path)
+    else:
+        for path, _ in kept:
+            _remove(path)
+    finally:
+        if output is None and not any(beside.parent.iterdir()):
+            beside.parent.rmdir()
 
 
 def _free_path(beside: Path, number: int) -> Path:

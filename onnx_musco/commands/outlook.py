@@ -64,7 +64,7 @@ class Outlook:
             self._rounds = dict.fromkeys(self._rounds, 0.0) | {activity: 1.0}
             self._most_fits = 0
         elif activity == "Fitting layers":
-            # A survey or curves that were recalled never report.
+            # Statistics and damages that were recalled never report.
             self._rounds |= {name: 0.0 for name in list(_ONCE)[:2] if name not in self._done}
 
     def _seconds_left(self, fits: int) -> float:

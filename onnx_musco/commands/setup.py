@@ -26,7 +26,7 @@ from onnx_musco.tasks.view import View
 from onnx_musco.techniques.tokens.single import without_unread_tokens
 from onnx_musco.train.tuner import require_backend
 
-# The survey and the curves do not depend on these.
+# The calibration statistics and the predicted damages do not depend on these.
 _GOAL_OPTIONS = (
     *("target", "max_drop", "quantize", "quantize_for", "steps", "layer_groups", "reduce"),
     *("epochs", "train_time", "label_weight", "backend", "provider", "threads", "batch"),

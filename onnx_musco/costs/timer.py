@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from onnx import helper
 
 from onnx_musco.algebra.chain import Chain, Choice
 from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.arrays import Shape
 from onnx_musco.files import write_text
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Layer
-from onnx_musco.graph.network import Network, typed
+from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import ChainWriter
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device
@@ -112,18 +112,12 @@ class LayerTimer:
 
         Changes of layout at the two ends cost the same for every choice, so they cancel.
         """
-        writer = ChainWriter(
-            self._empty,
-            [alone := replace(layer, name="layer", source="x", result="y", weight_name="w")],
-        )
-        nodes = writer.nodes(alone, stand_in_chain(layer, choice))
-        if layer.form.window:
-            nodes.append(helper.make_node("Relu", ["y"], ["z"]))
-        inputs = (typed("x", layer.form.dtype, source),)
-        outputs = (typed(nodes[-1].output[0], layer.form.dtype),)
-        return replace(
-            self._empty, nodes=tuple(nodes), weights=writer.weights, inputs=inputs, outputs=outputs
-        )
+        alone = replace(layer, name="layer", source="x", result="y", weight_name="w")
+        writer = ChainWriter(self._empty, [alone])
+        nodes = tuple(writer.nodes(alone, stand_in_chain(layer, choice)))
+        g = Builder(replace(self._empty, nodes=nodes, weights=writer.weights))
+        g.input("x", layer.form.dtype, source)
+        return g.finish([g.Relu("y") if layer.form.window else "y"])
 
 
 def _read(path: Path, count: int) -> list[float] | None:

@@ -145,8 +145,10 @@ def facts(report: Report) -> list[tuple[str, str]]:
         setting += f", {report.node_share:.0%} of the nodes"
     spared = ", ".join(report.float_layers)
     precision = f"all layers that can be, but for {spared}" if spared else "all layers that can be"
+    steps = ", ".join(entry["step"].replace("_", " ") for entry in report.recipe)
     return [
         *([("Task", f"{report.task.name} ({report.task.reason})")] if report.task else []),
+        *([("Recipe", steps)] * bool(steps)),
         *(
             [("Merged", f"{report.merged_tokens} tokens in each block")]
             * bool(report.merged_tokens)

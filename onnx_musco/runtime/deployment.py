@@ -25,5 +25,7 @@ class Deployment:
         others = (repeater(model, self.device, self.feed) for model in models)
         return interleave([self._given, *others], seconds, activity)
 
-    def speedup(self, model: Model, seconds: float = 1.5) -> float:
-        return speedup(*self.times(model, seconds=seconds)).value
+    def speedup(self, model: Model, seconds: float = 1.5, over: Model | None = None) -> float:
+        """How many times as fast the model is as the given one, or as `over`."""
+        first = self._given if over is None else repeater(over, self.device, self.feed)
+        return speedup(*interleave([first, repeater(model, self.device, self.feed)], seconds)).value

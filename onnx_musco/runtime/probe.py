@@ -1,11 +1,10 @@
 """Learn each tensor's type and shape by running the graph, which works for any operator."""
 
-from dataclasses import replace
-
 import numpy as np
 from onnx import TensorProto, helper
 
 from onnx_musco.arrays import Feed
+from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import TensorInfo, Tensors
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.providers import Device
@@ -25,18 +24,12 @@ def probe(network: Network, feed: Feed) -> Tensors:
         for value in described.get_outputs()
         if value.type.startswith("tensor(")
     }
-    names = network.names()
-    shapes = {name: names.fresh(f"{name}/shape") for name in dtypes}
-    # Next to its tensor, so that the tensor can be freed.
-    nodes = [
-        each
-        for node in light.nodes
-        for each in (
-            node,
-            *(helper.make_node("Shape", [n], [shapes[n]]) for n in node.output if n in shapes),
-        )
-    ]
-    measuring = replace(light, nodes=tuple(nodes)).computing(shapes.values())
+    g, shapes = Builder(light, keep_nodes=False), dict[str, str]()
+    for node in light.nodes:
+        g.nodes.append(node)
+        # Next to its tensor, so that the tensor can be freed.
+        shapes |= {name: g.Shape(name) for name in node.output if name in dtypes}
+    measuring = g.finish(shapes.values())
     found = Session(measuring, Device(), optimize=False).run({**large, **feed}) if shapes else {}
     tensors = {
         name: TensorInfo(np.dtype(dtype), tuple(found[shapes[name]].tolist()))

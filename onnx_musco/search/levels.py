@@ -78,7 +78,7 @@ class Levels:
         reduces = technique.step.reduces
         limit, without = self._goal.limit_alone(reduces), self.candidate(original, {technique: 0})
         first = level = self._enough(technique, original) if reduces else technique.levels
-        for _ in range(_TRIALS):
+        for _ in range(_TRIALS if fits_follow else technique.levels):
             candidate = self.candidate(original, {technique: level})
             if candidate.recipe == without.recipe:
                 return

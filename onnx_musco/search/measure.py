@@ -62,5 +62,9 @@ class Meter:
     def gain(self, draft: Draft) -> Gain:
         return Gain(*(self.cut(draft, measure) for measure in ("macs", "params", "latency")))
 
+    def race(self, first: Draft, second: Draft) -> float:
+        """How many times as fast the second is as the first."""
+        return self._deployment.speedup(second.finished, over=first.finished)
+
     def score(self, draft: Draft) -> Score:
         return self._scorer.score(draft.finished)

@@ -13,7 +13,7 @@ _CLOSE_ENOUGH = 1.03
 _FIRST_CUT = 1.5
 _HARMLESS = 0.01
 _LONGEST_STRIDE = 2.0
-# The survey sees small changes, so it is too hopeful about a deeper first cut.
+# Damage is predicted from small changes, so it is too hopeful about a deeper first cut.
 _BOLDEST_START = 3.0
 
 

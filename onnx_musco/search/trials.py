@@ -18,6 +18,8 @@ logger = logging.getLogger(__name__)
 
 # Two timings of one model differ by nearly this much.
 _WORTHWHILE_SPEEDUP = 1.03
+# On a busy machine, speed-ups that were measured minutes apart can be this far off each other.
+_TIMING_DRIFT = 1.3
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,11 @@ class Trials:
     ) -> None:
         self._goal, self._meter, self._checkpoint, self._on_best = goal, meter, checkpoint, on_best
         self._gains: dict[Recipe, Gain] = {}
+        self._races: dict[tuple[Recipe, Recipe], float] = {}
         self.scored: dict[Recipe, Trial] = {}
         self.best: Candidate | None = None
         self.winner: Winner | None = None
         self.any_within_limit = False
-        # For latency, the user's own file is the first model to beat.
-        self._best_merit: tuple[float, ...] = (1.0, float("inf")) if self._by_speed else ()
 
     def judge(
         self, candidate: Candidate, limit: Limit | None, rival: Gain | None = None
@@ -88,17 +89,22 @@ class Trials:
         verdict = Verdict(trial, used, rival is None or self._is_worthwhile(trial, rival))
         logger.info("%s", verdict)
         self.any_within_limit |= used <= 1
-        merit = (*self._merit(candidate), -trial.score.output_error)
-        if verdict.accepted and merit > self._best_merit:
+        if verdict.accepted and self._beats_best(candidate, trial):
             number = list(self.scored).index(candidate.recipe) + 1
             self.winner = Winner(candidate.recipe, candidate.draft, trial, number)
-            self.best, self._best_merit = candidate, merit
+            self.best = candidate
             self._on_best(self.winner)
         return verdict
 
     def could_win(self, candidate: Candidate) -> bool:
-        """Whether it is worth scoring, which takes far longer than timing."""
-        return self._merit(candidate) > self._best_merit
+        """Whether it gets further toward the goal than the best, or as far and is faster.
+
+        This needs no score, which takes far longer than a timing.
+        """
+        if self.best is None:
+            return not self._by_speed or self.gain(candidate).speedup > 1
+        lead = self._progress(candidate) - self._progress(self.best)
+        return lead > 0 if lead else self._speedup_over(self.best, candidate) > 1
 
     def a_fit_won(self) -> bool:
         return bool(self.best and self.best.fitted.recipe.steps)
@@ -120,12 +126,32 @@ class Trials:
     def _by_speed(self) -> bool:
         return self._goal.measure == "latency"
 
-    def _merit(self, candidate: Candidate) -> tuple[float, float]:
-        """How far a candidate gets toward the goal, and then how fast it is."""
-        gain = self.gain(candidate)
-        if self._goal.dictated and not self._by_speed:
-            return len(candidate.fitted.recipe.untrained().steps), gain.speedup
-        return gain.cut(self._goal.measure), gain.speedup
+    def _beats_best(self, candidate: Candidate, trial: Trial) -> bool:
+        winner = self.winner
+        if winner and winner.recipe.untrained() == candidate.recipe.untrained():
+            return trial.score.output_error < winner.trial.score.output_error
+        return self.could_win(candidate)
+
+    def _progress(self, candidate: Candidate) -> float:
+        """How far a candidate gets toward a goal that is not speed."""
+        if self._by_speed:
+            return 0
+        if self._goal.dictated:
+            return len(candidate.fitted.recipe.untrained().steps)
+        return self.gain(candidate).cut(self._goal.measure)
+
+    def _speedup_over(self, best: Candidate, candidate: Candidate) -> float:
+        """Where their own timings are too close to tell, the two are timed side by side."""
+        ratio = self.gain(candidate).speedup / self.gain(best).speedup
+        if not 1 / _TIMING_DRIFT < ratio < _TIMING_DRIFT:
+            return ratio
+        if (pair := (best.recipe, candidate.recipe)) not in self._races:
+            place = candidate.recipe.place(best.recipe.place(self._checkpoint))
+            saved = place.recall(
+                "race", lambda: Saved(self._meter.race(best.draft, candidate.draft))
+            )
+            self._races[pair] = saved.facts
+        return self._races[pair]
 
     def _is_worthwhile(self, gain: Gain, rival: Gain) -> bool:
         measure = self._goal.measure

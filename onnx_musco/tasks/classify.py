@@ -36,7 +36,7 @@ class _Picks(NamedTuple):
 
 class Classify(Task[_Picks]):
     name, label_kind = "classify", "classes"
-    floor = Allowance(error=0.25, surely={"top1": 5.0, "agreement": 20.0})
+    default_limit = Allowance(error=0.25, surely={"top1": 5.0, "agreement": 20.0})
     ruin = Allowance(error=0.5, surely={"top1": 12.0, "agreement": 30.0})
     typical, stand_in_error = Typical(0.15, 2.0, 14), 0.18
 

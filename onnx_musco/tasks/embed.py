@@ -36,7 +36,7 @@ class _Vectors(NamedTuple):
 
 class Embed(Task[_Vectors]):
     name, label_kind = "embed", "pairs"
-    floor = Allowance(error=0.5, without_labels=22.0, surely={"spearman": 1.0})
+    default_limit = Allowance(error=0.5, without_labels=22.0, surely={"spearman": 1.0})
     ruin = Allowance(without_labels=50.0, surely={"spearman": 8.0})
     typical = Typical(0.17, 0.7, 22)
 

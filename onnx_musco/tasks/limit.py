@@ -1,4 +1,4 @@
-"""How much score a run may lose: the user's `--max-drop`, or the floor of the plain command."""
+"""How much score a run may lose: the user's `--max-drop`, or the task's default limit."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _RATIO_DRIFT = 0.5
 
 @dataclass(frozen=True)
 class Limit:
-    """Without `max_drop`, this is the task's floor for that `kind` of samples.
+    """Without `max_drop`, this is the task's default limit for that `kind` of samples.
 
     `metric` is the one that the samples are scored by. `only_ruin` allows all but a ruined model.
     """
@@ -31,11 +31,13 @@ class Limit:
     only_ruin: bool = False
 
     def __str__(self) -> str:
-        return "the task's floor" if self.max_drop is None else f"--max-drop {self.max_drop:g}"
+        return (
+            "the task's default limit" if self.max_drop is None else f"--max-drop {self.max_drop:g}"
+        )
 
     @property
     def power(self) -> float:
-        """The load grows about as this power of the harm."""
+        """The fraction that is used grows about as this power of the harm."""
         return LABEL_POWER if self.max_drop is not None and self.metric in _BY_LABELS else 1.0
 
     @property
@@ -80,8 +82,8 @@ class Limit:
         if self.only_ruin:
             return _ruin_used(score, self.task)
         if self.kind != "real":
-            return Allowance(self._stand_in_error).load(score)
-        return _judge(self.task, score).floor.load(score)
+            return Allowance(self._stand_in_error).used(score)
+        return _judge(self.task, score).default_limit.used(score)
 
     @property
     def _stand_in_error(self) -> float:
@@ -94,7 +96,7 @@ def _judge(task: Task[Any], score: Score) -> Task[Any] | type[Other]:
 
 
 def _ruin_used(score: Score, task: Task[Any]) -> float:
-    return _judge(task, score).ruin.load(score)
+    return _judge(task, score).ruin.used(score)
 
 
 def warn_if_ruined(score: Score, task: Task[Any]) -> None:

@@ -38,7 +38,7 @@ class Restore(Task[_Errors]):
     name, label_kind = "restore", "images"
     # Scaling an image would smooth away the noise or blur that the model is there for.
     convention = Convention("restorers' defaults", *PRESETS["unit"], "window")
-    floor = Allowance(without_labels=0.2, surely={"psnr": 0.2})
+    default_limit = Allowance(without_labels=0.2, surely={"psnr": 0.2})
     ruin = Allowance(without_labels=3.0, surely={"psnr": 2.0})
     typical, stand_in_error = Typical(0.07, 0.2, 0.2), 0.01
 

@@ -38,7 +38,7 @@ class _Counts(NamedTuple):
 
 class Tag(Task[_Counts]):
     name, label_kind = "tag", "masks"
-    floor = Allowance(error=0.5, without_labels=4.0, surely={"miou": 2.0, "f1": 2.0})
+    default_limit = Allowance(error=0.5, without_labels=4.0, surely={"miou": 2.0, "f1": 2.0})
     ruin = Allowance(without_labels=30.0, surely={"miou": 10.0, "f1": 10.0})
     typical = Typical(0.1, 0.8, 4)
 
@@ -59,7 +59,11 @@ class Tag(Task[_Counts]):
         background = counts.max() / max(counts.sum(), 1)
         self._foreground = max(self._places * (1 - background), self._places / 100, 1)
         if not sure:
-            self.floor = Allowance(Other.floor.error, self.floor.without_labels, self.floor.surely)
+            self.default_limit = Allowance(
+                Other.default_limit.error,
+                self.default_limit.without_labels,
+                self.default_limit.surely,
+            )
 
     @classmethod
     def recognize(cls, evidence: Evidence, forced: bool) -> "Tag | None":

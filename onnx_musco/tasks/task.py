@@ -48,7 +48,7 @@ class Allowance:
     without_labels: float = math.inf
     surely: Mapping[str, float] = field(default_factory=dict)
 
-    def load(self, score: Score) -> float:
+    def used(self, score: Score) -> float:
         """How much of it is used."""
         return max(
             score.output_error / self.error,
@@ -59,7 +59,7 @@ class Allowance:
 
 @dataclass(frozen=True)
 class Typical:
-    """What real models lost, in the task's two metrics, at about its floor.
+    """What real models lost, in the task's two metrics, at about its default limit.
 
     `harm` is the root of the damage that was predicted for them. `spread` is how far, as a share,
     a model's drop with labels may be from what its drop without them suggests.
@@ -98,18 +98,18 @@ class Shown:
 class Task(ABC, Generic[Row]):
     """A `Row` is what the task keeps of one sample's outputs, from the original and a model.
 
-    The plain command stays within `floor`, and beyond `ruin` a result is called ruined.
+    The plain command stays within `default_limit`. Beyond `ruin`, a result is called ruined.
     """
 
     name: ClassVar[str]
     label_kind: ClassVar[str | None] = None
     convention: ClassVar[Convention | None] = None
     """How its models usually take images, if not as ImageNet's classifiers do."""
-    floor: Allowance
+    default_limit: Allowance
     ruin: Allowance
     typical: Typical
     stand_in_error: float = 0.05
-    """The floor's output error where only generated images were scored."""
+    """The default limit's output error where only generated images were scored."""
 
     reason: str
     sure: bool = True

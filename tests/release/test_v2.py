@@ -62,8 +62,9 @@ def test_a_report_with_merged_tokens_and_fewer_heads_replays():
         assert graphs.output_error(result, "vit.onnx", {"x": data["x"]}) < 0.3
 
 
-def test_a_report_with_int8_replays():
-    result, report = replayed("model.onnx", "data.npz", "int8.json", quantize="int8")
+@pytest.mark.parametrize("options", [{}, {"quantize": "int8"}])
+def test_a_report_with_int8_replays(options):
+    result, report = replayed("model.onnx", "data.npz", "int8.json", **options)
     assert report.float_layers == ["fc"]
     assert "QuantizeLinear" in graphs.operators(result)
     assert graphs.output_error(result, "model.onnx", FRESH) < 0.1

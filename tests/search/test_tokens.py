@@ -5,6 +5,8 @@ from onnx_musco import InputError, compress
 from tests import graphs
 from tests.techniques.tokens.models import vision_transformer
 
+FASTEST = {"target": "latency=max", "max_drop": 30, "quantize": "auto", "task": "other"}
+
 
 def flat_images(count, seed=0):
     """Four plain quarters, so that most tokens have equals."""
@@ -21,10 +23,37 @@ def test_a_target_is_met_by_merging_equal_tokens_and_its_plan_replays():
     np.testing.assert_array_equal(graphs.run(again, fresh), graphs.run(result, fresh))
 
 
-def test_tokens_that_differ_are_not_merged_beyond_the_limit():
-    model, data = vision_transformer(), graphs.normal(60, 3, 16, 16)
-    result, _ = compress(model, data, max_drop=2, task="other", reduce="tokens", epochs=0)
-    assert graphs.output_error(result, model, {"x": graphs.normal(30, 3, 16, 16)}) < 0.03
+def test_as_many_tokens_are_merged_as_the_limit_allows():
+    def rough_images(count, seed):
+        return flat_images(count, seed) + 0.1 * graphs.normal(count, 3, 16, 16, seed=seed)
+
+    model, data, counts = vision_transformer(positions=False), rough_images(60, 0), []
+    for max_drop in (2, 5):
+        result, report = compress(model, data, max_drop=max_drop, task="other", reduce="tokens")
+        error = graphs.output_error(result, model, {"x": rough_images(30, 1)})
+        assert 0.2 * max_drop < 100 * error < 1.5 * max_drop
+        counts.append(report.merged_tokens)
+    assert 0 < counts[0] < counts[1]
+
+
+def test_merging_that_is_slower_does_not_replace_int8(machine):
+    machine.update(int8=0.3, node=2e4, crowding=1)
+    model = vision_transformer(positions=False)
+    report = compress(model, flat_images(40), reduce="tokens", **FASTEST).report
+    alone, merged = report.steps
+    assert merged.reduced and 1 < merged.speedup < alone.speedup
+    assert merged.score.drop.value < FASTEST["max_drop"]
+    assert report.quantized and not report.merged_tokens
+    assert report.speedup.value == pytest.approx(alone.speedup)
+
+
+def test_a_recipe_with_merging_and_int8_replays_to_the_same_file(machine):
+    machine.update(int8=0.3, node=0, crowding=1)
+    model = vision_transformer(positions=False)
+    result, report = compress(model, flat_images(40), reduce="tokens", **FASTEST)
+    assert [entry["step"] for entry in report.recipe] == ["merge_tokens", "quantize"]
+    again = compress(model, flat_images(40), plan=report.to_dict(), task="other")
+    assert again.model == result and again.report.recipe == report.recipe
 
 
 def test_a_model_without_tokens_is_refused():

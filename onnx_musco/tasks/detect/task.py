@@ -41,7 +41,7 @@ class _Image(NamedTuple):
 
 class Detect(Task[_Image]):
     name, label_kind = "detect", "boxes"
-    floor = Allowance(error=0.17, without_labels=10.0, surely={"map": 2.0})
+    default_limit = Allowance(error=0.17, without_labels=10.0, surely={"map": 2.0})
     ruin = Allowance(without_labels=40.0, surely={"map": 8.0})
     typical = Typical(0.08, 2, 9, spread=0.25)
 

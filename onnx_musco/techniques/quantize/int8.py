@@ -7,14 +7,13 @@ import numpy as np
 
 from onnx_musco.arrays import Feed
 from onnx_musco.errors import InputError
-from onnx_musco.events import warn
 from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import with_records
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.providers import Device
-from onnx_musco.techniques.quantize.placement import int8_layers, stage_names
+from onnx_musco.techniques.quantize.placement import int8_layers
 from onnx_musco.techniques.quantize.ranges import measure_ranges
 from onnx_musco.techniques.quantize.rewrite import with_int8
 from onnx_musco.techniques.quantize.rounding import with_rounded_weights
@@ -40,15 +39,12 @@ def in_int8(
     network: Network, reference: Reference, scheme: Scheme, keep_float: Collection[str] = ()
 ) -> Network:
     """As `quantize`, with weights that are rounded to suit the samples, if those are real."""
-    data, kept = reference.data[:_SAMPLES], stage_names(network, keep_float)
-    network = with_records(network, [])
-    layers = int8_layers(network, kept)
-    if not layers and not kept:
-        warn("no layer of this model can be put in INT8, so it stays float; drop --quantize")
+    data, network = reference.data[:_SAMPLES], with_records(network, [])
     if data.kind == "real" and scheme.scales_by_channel(network.opset):
+        layers = int8_layers(network, keep_float)
         network = with_rounded_weights(network, layers, scheme.levels, reference, data)
     feeds = (batch.feed for batch in data.batches(1))
-    return quantize(network, feeds, scheme, reference.device, kept)
+    return quantize(network, feeds, scheme, reference.device, keep_float)
 
 
 def quantize(
@@ -58,15 +54,12 @@ def quantize(
     device: Device,
     keep_float: Collection[str] = (),
 ) -> Network:
-    """`feeds` run on `device` to give the ranges; for a timing, one is enough.
-
-    `keep_float` names layers. A chain's name covers its stages.
-    """
-    kept, network = stage_names(network, keep_float), with_records(network, [])
+    """The network in INT8, with the ranges that `feeds` have on `device`."""
+    network = with_records(network, [])
     if not scheme.symmetric:
-        network = _with_padded_channels(network, int8_layers(network, kept))
+        network = _with_padded_channels(network, int8_layers(network, keep_float))
     ranges_of = partial(measure_ranges, network, feeds=feeds, device=device)
-    return with_int8(network, int8_layers(network, kept), scheme, ranges_of)
+    return with_int8(network, int8_layers(network, keep_float), scheme, ranges_of)
 
 
 def for_timing(network: Network, scheme: Scheme, whole: bool = True) -> Network:

@@ -5,7 +5,6 @@ from collections.abc import Collection
 import numpy as np
 from onnx import NodeProto
 
-from onnx_musco.errors import InputError
 from onnx_musco.graph.axes import RESHAPES
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
@@ -16,15 +15,6 @@ MOVERS = (*RESHAPES, "MaxPool", "Resize", "Slice", "Split", "Transpose")
 """Their outputs lie within their input's range, so they keep its scale."""
 _JOINS = ("Add", "Concat", "Mul")
 _FUNCTIONS = ("AveragePool", "Clip", "GlobalAveragePool", "LeakyRelu", "Relu", "Sigmoid")
-
-
-def stage_names(network: Network, names: Collection[str]) -> set[str]:
-    """The names, with a chain's replaced by those of its stages, which are quantized one by one."""
-    whole, stages = find_layers(network), find_layers(with_records(network, []))
-    if unknown := set(names) - {layer.name for layer in (*whole, *stages)}:
-        raise InputError(f"there is no layer {min(unknown)!r} to keep in float; see `inspect`")
-    nodes = {index for layer in (*whole, *stages) if layer.name in names for index in layer.nodes}
-    return {stage.name for stage in stages if stage.nodes[0] in nodes}
 
 
 def int8_layers(

@@ -11,10 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from onnx_musco import compress
-from onnx_musco.algebra.chain import Chain, Choice
 from onnx_musco.errors import InputError
-from onnx_musco.graph.find import find_layers
-from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.inputs.options import Options
 from onnx_musco.runtime.providers import CPU, CUDA, OPENVINO, TENSORRT, Device
 from onnx_musco.runtime.session import Session
@@ -160,29 +157,10 @@ def test_matrix_products_are_fused_and_follow_the_range_of_their_inputs(as_it_ru
         assert output_error(result, model, {"x": scale * normal(3, 7, 16)}) < 0.05
 
 
-def test_a_chains_name_keeps_all_its_stages_in_float():
-    dense = network(small_cnn())
-    layer = next(layer for layer in find_layers(dense) if layer.name == "conv1")
-    stages = (weight(3, 32, 1, 1), weight(3, 3, 3, 3), weight(32, 3, 1, 1))
-    chained = with_chains(dense, {layer: Chain(Choice("tucker2", (3, 3)), stages, layer.bias)})
-    for kept, wanted in (
-        (["conv1", "fc"], [*(f"conv1/tucker2.{i}" for i in range(3)), "fc"]),
-        ([], []),
-    ):
-        result = int8(chained.to_proto(), keep_float=kept)
-        assert [layer.name for layer in find_layers(network(result))] == wanted
-        assert output_error(result, chained.to_proto(), IMAGES) < 0.05
-
-
 def test_a_model_with_nothing_to_quantize_is_warned_of():
     model = graphs.convolution(weight(8, 3, 3, 3), size=8)
     report = compress(model, images(20), exclude="*", quantize="int8", threads=1).report
     assert any("stays float" in warning for warning in report.warnings)
-
-
-def test_an_unknown_name_to_keep_in_float_is_refused():
-    with pytest.raises(InputError, match="no layer 'conv9'"):
-        int8(small_cnn(), keep_float=["conv9"])
 
 
 @pytest.mark.parametrize("provider", [CUDA, TENSORRT])
