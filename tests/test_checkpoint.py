@@ -126,3 +126,12 @@ def test_another_goal_reuses_the_survey_and_gives_what_a_fresh_run_does(tmp_path
     assert run("macs=1.5", workdir=tmp_path / "state")[1]
     (second, surveyed), (fresh, _) = run("macs=2", workdir=tmp_path / "state"), run("macs=2")
     assert second == fresh and not surveyed
+
+
+def test_a_stored_plan_with_a_choice_that_is_not_offered_is_made_again(tmp_path):
+    run = {"target": "macs=2", "epochs": 0, "workdir": tmp_path / "state"}
+    unbroken = compress(small_cnn(), images(40), **run).model
+    stored = checkpoint.Checkpoint(tmp_path / "state")
+    gone = {"factorize/conv1": '{"method": "cp3", "ranks": [7]}'}
+    stored.save("rung/0", checkpoint.Saved(stored.load("rung/0").facts | gone))
+    assert compress(small_cnn(), images(40), resume=True, **run).model == unbroken

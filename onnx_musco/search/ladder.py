@@ -61,11 +61,15 @@ class Ladder:
             return Saved({site.key: _label(site.choices[pick]) for site, pick in plan.items()})
 
         labels = self._checkpoint.recall(f"rung/{number}", planned).facts
-        return {
-            site: list(map(_label, site.choices)).index(labels[site.key])
+        plan = {
+            site: pick
             for site in self._sites
             if site.key in labels
+            for pick, choice in enumerate(site.choices)
+            if _label(choice) == labels[site.key]
         }
+        # Other timings, or another release, may have offered a choice that is gone.
+        return plan if len(plan) == len(labels) else self._plan(cut, roughly)
 
     def steps(self, plan: Plan, rounds: int = 1) -> list[Step]:
         """The steps that carry a plan out. Over several `rounds`, ranks fall by equal factors."""

@@ -78,8 +78,7 @@ class Search:
     def _follow_plan(self) -> StopReason:
         fitted = (each for each in self._applier.techniques if isinstance(each, FittedTechnique))
         steps = [step for technique in fitted for step in technique.planned]
-        for model in self._musco.follow(self._original, steps):  # noqa: B007 - the last is wanted
-            pass
+        *_, model = self._musco.follow(self._original, steps)
         if not self._levels.candidate(model).recipe.steps:
             return self._without_fits(StopReason.NOTHING_TO_GAIN)
         verdict = self._levels.judge(model, self._goal.binding_limit)
