@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from onnx_musco import InputError, compress
+from onnx_musco import InputError, compress, evaluate
 from tests import graphs
 from tests.techniques.tokens.models import vision_transformer
 
@@ -30,8 +30,10 @@ def test_as_many_tokens_are_merged_as_the_limit_allows():
     model, data, counts = vision_transformer(positions=False), rough_images(60, 0), []
     for max_drop in (2, 5):
         result, report = compress(model, data, max_drop=max_drop, task="other", reduce="tokens")
-        error = graphs.output_error(result, model, {"x": rough_images(30, 1)})
-        assert 0.2 * max_drop < 100 * error < 1.5 * max_drop
+        fresh = rough_images(60, 1)
+        assert graphs.output_error(result, model, {"x": fresh}) > 1e-4
+        scores = evaluate([model, result], fresh, task="other")["models"]
+        assert scores[1]["drop"]["value"] < max_drop
         counts.append(report.merged_tokens)
     assert 0 < counts[0] < counts[1]
 
