@@ -169,7 +169,7 @@ BAD_FILES = {
     "unknown.onnx": graphs.parse(
         "(float[1] x) => (float[1] y) { y = Mystery(x) }"
     ).SerializeToString(),
-    "newer.json": b'{"format_version": 3, "layers": []}',
+    "newer.json": b'{"format_version": 4, "layers": []}',
     "huge.json": json.dumps(graphs.plan(conv1=("tucker2", 99, 4))).encode(),
     "stranger.json": json.dumps(graphs.plan(other=("svd", 4))).encode(),
 }
