@@ -8,6 +8,7 @@ from typing import Any
 
 from onnx_musco.algebra.products import multiplying_with
 from onnx_musco.commands.best_so_far import keeping_best
+from onnx_musco.commands.blind_spots import warn_of_blind_spots
 from onnx_musco.commands.deliver import RunNotes, deliver
 from onnx_musco.commands.invocation import Arguments, command_line
 from onnx_musco.commands.outlook import Outlook
@@ -79,6 +80,8 @@ def run_compress(
         context = context_for(setup, request, meant, scratch, checkpoint, fine_tune)
         applier = applier_for(context, plan, checkpoint)
         give_warnings(model, setup)
+        if options.max_drop is not None:
+            warn_of_blind_spots(setup)
 
         metric = setup.scorer.original.metric
         limit = Limit(options.max_drop, setup.scored.kind, reference.task, metric)
@@ -97,9 +100,12 @@ def run_compress(
                 command, started, options.batch, stop, warnings, *_account(context, search, trials)
             )
             report = deliver(model, setup, meter, winner, tried, given.output, notes)
+        report = replace(report, max_drop=options.max_drop)
         if winner and not _meets_target(report, winner.trial, options):
             stop = StopReason.FELL_SHORT.in_words() if reason is StopReason.TARGET_MET else stop
             report = replace(report, goal_met=False, stop=stop)
+        if options.max_drop is not None and report.before.score.doubt:
+            report = replace(report, goal_met=False, stop=StopReason.NO_JUDGE.in_words(limit))
         return winner.draft.finished if winner else model.source.network, report
 
 

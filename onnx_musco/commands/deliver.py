@@ -13,6 +13,7 @@ from onnx_musco.recipe.plan_file import FORMAT_VERSION
 from onnx_musco.recipe.recipe import Recipe
 from onnx_musco.report.build import final_timing, layer_reports, version
 from onnx_musco.report.model import Report, TaskReport, Totals, WidthReport
+from onnx_musco.report.other_shapes import time_other_shapes
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.search.measure import Meter, Trial
 from onnx_musco.search.trials import Winner
@@ -46,16 +47,16 @@ def deliver(
     """Without a winner, nothing is written, and the report is of the original."""
     reference, deployment = setup.reference, setup.deployment
     recipe, draft = (winner.recipe, winner.draft) if winner else (Recipe(), Draft(reference.given))
-    quantize, merge, batch = (
-        recipe.last(Quantize),
-        recipe.last(MergeTokens),
-        reference.data.rows_a_sample,
-    )
+    quantize, merge = recipe.last(Quantize), recipe.last(MergeTokens)
+    batch = reference.data.rows_a_sample
     layers = layer_reports(reference, draft.network, deployment, draft.errors, notes.reasons)
-    after, device = None, deployment.device
+    after, device, other_shapes = None, deployment.device, []
     if winner:
         with staged(draft.finished, model, reference.data.sample(0), output) as files:
             gain, latency = final_timing(deployment, files[-1], draft.network if quantize else None)
+            other_shapes = time_other_shapes(
+                deployment, files[-1], model.specs, gain.value, latency / 1e3
+            )
             size = sum(file.stat().st_size for file in files)
         counts = count_parameters(draft.network), size, meter.macs(draft.network) // batch
         after = Totals(*counts, latency / gain.value, winner.trial.score)
@@ -73,7 +74,7 @@ def deliver(
         goal_met=after is not None,
         stop=notes.stop,
         fitted_on=setup.data.description,
-        scored_on=setup.scored_on,
+        scored_on=setup.scored.description,
         deployment={
             "provider": device.label,
             "threads": device.threads,
@@ -94,6 +95,7 @@ def deliver(
         float_layers=list(quantize.float_layers) if quantize else [],
         merged_tokens=merge.count if merge else 0,
         timed_shapes={name: list(array.shape) for name, array in deployment.feed.items()},
+        other_shapes=other_shapes,
         examples=setup.scorer.examples(draft.finished) if winner else [],
         seconds=time.perf_counter() - notes.started,
     )

@@ -16,7 +16,8 @@ from onnx_musco.inputs.meaning import find_task, for_task
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import TrainingOptions
 from onnx_musco.inputs.reference import Reference
-from onnx_musco.inputs.samples import deployment_feed, open_samples, split_held_out
+from onnx_musco.inputs.samples import deployment_feed, open_samples
+from onnx_musco.inputs.split import split_samples
 from onnx_musco.recipe.old_checkpoints import ignores_stated_preprocessing
 from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.probe import probe
@@ -47,7 +48,6 @@ class Setup:
     scorer: Scorer
     data: Dataset
     scored: Dataset
-    scored_on: str
 
 
 def set_up(
@@ -76,13 +76,8 @@ def set_up(
     scored = scored and for_task(scored, task, options.val_labels)
     if options.label_weight and data.labels is None:
         raise InputError("--label-weight needs a classifier and labels in --data; drop it")
-    fitted, held_out = split_held_out(data.shuffled(options.seed))
-    scored_on = (
-        scored.description
-        if scored
-        else f"{held_out.row_count() // held_out.unit} held out of {data.description}"
-    )
-    scored, sample = scored or held_out, fitted.sample(0)
+    fitted, held_out, scored = split_samples(data, scored, options.seed)
+    sample = fitted.sample(0)
     device = Device() if options.ray else options.device().for_work()
     deployment = Deployment(
         model.as_given, options.device(), deployment_feed(model, fitted, options.batch)
@@ -96,7 +91,7 @@ def set_up(
         lean, lean_tensors, network, tensors, task, view, fitted, held_out, device, options.seed
     )
     scorer = Scorer(task, evidence, scored, device, given.metric, model.source.network)
-    return Setup(reference, deployment, scorer, data, scored, scored_on)
+    return Setup(reference, deployment, scorer, data, scored)
 
 
 def give_warnings(model: LoadedModel, setup: Setup) -> None:
@@ -110,7 +105,7 @@ def give_warnings(model: LoadedModel, setup: Setup) -> None:
             f"{setup.deployment.speedup(network):.2f}× the speed, "
             "which is part of the speed-up reported"
         )
-    setup.scorer.original  # noqa: B018 - scoring it raises any doubts about the labels
+    setup.scorer.original  # noqa: B018 - scoring it warns of any doubt about the labels
 
 
 def open_checkpoint(

@@ -41,6 +41,15 @@ class Samples(ABC):
         """How many of the sample's rows are the user's. The rest fill up a fixed batch."""
         return self.batch
 
+    def row_keys(self, index: int) -> list[bytes]:
+        """A digest of each of the sample's rows, which its copies in other sets share."""
+        feed = self.read(index)
+        rows = (
+            (array[row] if array.shape[:1] == (self.batch,) else array for array in feed.values())
+            for row in range(self.filled(index))
+        )
+        return [hashlib.sha256(b"".join(a.tobytes() for a in row)).digest() for row in rows]
+
     def row_numbers(self) -> Array:
         """(samples, batch): each row's place among the user's rows, or `FILLER`."""
         real = np.arange(self.batch) < np.array([[self.filled(i)] for i in range(len(self))])
@@ -98,6 +107,10 @@ class Grouped(Samples):
     def packed(self, members: Sequence[int]) -> Samples:
         rows = [row for member in members for row in self._rows_of(member)]
         return Grouped(self._rows.packed(rows), self.batch)
+
+    def row_keys(self, index: int) -> list[bytes]:
+        rows = self._rows_of(index)[: self.filled(index)]
+        return [key for row in rows for key in self._rows.row_keys(row)]
 
     def _rows_of(self, index: int) -> list[int]:
         return [(index * self.batch + row) % len(self._rows) for row in range(self.batch)]

@@ -1,6 +1,7 @@
 """A folder of images."""
 
 import copy
+import hashlib
 import math
 import warnings
 from abc import abstractmethod
@@ -112,6 +113,9 @@ class ImageFiles(ImageRows):
 
     def load(self, index: int) -> Image.Image:
         return decode(self.files[index], self.transform.detail)
+
+    def row_keys(self, index: int) -> list[bytes]:
+        return [hashlib.sha256(self.files[index].read_bytes()).digest()]
 
     def name(self, index: int) -> str:
         return self.files[index].relative_to(self.folder).as_posix()

@@ -1,4 +1,4 @@
-"""Samples that the model has been shown to run on, and their split into fitted and held out."""
+"""Samples that the model has been shown to run on."""
 
 import math
 from collections import Counter
@@ -21,9 +21,6 @@ from onnx_musco.inputs.model import LoadedModel, nearly_equal
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.session import RuntimeFailure, Session
 
-_HELD_OUT_SHARE = 0.1
-_FEWEST_HELD_OUT = 32
-_MOST_HELD_OUT = 1000
 _COMPARED = 12
 _ZEROS = "zeros"
 
@@ -56,19 +53,6 @@ def open_samples(
     if dataset.apart is not None:
         dataset = replace(dataset, apart=replace(dataset.apart, stackable=dataset.stackable))
     return dataset
-
-
-def split_held_out(data: Dataset) -> tuple[Dataset, Dataset]:
-    units = len(data) // data.unit
-    if units == 1:
-        few = "sample" if data.rows_a_sample == 1 else "batch of samples"
-        warn(f"there is only one {few}, so it is both fitted and held out; give many more")
-        return data, data
-    count = data.unit * min(
-        max(math.ceil(_HELD_OUT_SHARE * units), min(_FEWEST_HELD_OUT, units // 5)),
-        _MOST_HELD_OUT // data.unit,
-    )
-    return data[count:], data[:count]
 
 
 def deployment_feed(model: LoadedModel, data: Dataset, batch: int) -> Feed:

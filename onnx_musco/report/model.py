@@ -50,6 +50,14 @@ class WidthReport:
 
 
 @dataclass(frozen=True)
+class ShapeTiming:
+    """The speed-up on inputs of other `shapes` than the usual ones."""
+
+    shapes: dict[str, list[int]]
+    speedup: Interval
+
+
+@dataclass(frozen=True)
 class TaskReport:
     name: str
     reason: str
@@ -92,6 +100,8 @@ class Report:
     merged_tokens: int = 0
     timed_shapes: dict[str, list[int]] = field(default_factory=dict)
     recipe: list[dict[str, Any]] = field(default_factory=list)
+    other_shapes: list[ShapeTiming] = field(default_factory=list)
+    max_drop: float | None = None
     examples: Sequence[Example] = field(default=(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:

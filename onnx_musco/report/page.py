@@ -9,20 +9,22 @@ from onnx_musco.report import summary
 from onnx_musco.report.charts import Point, line_chart, paired_bar
 from onnx_musco.report.model import Report
 from onnx_musco.tasks.pictures import fitted
-from onnx_musco.tasks.task import Answer, Score
+from onnx_musco.tasks.task import Answer
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2733; background: #fff;
        max-width: 1000px; margin: 2em auto; padding: 0 1em }
 h1, td, p, pre, figcaption { overflow-wrap: anywhere } th { white-space: nowrap }
-.facts td:first-child { white-space: nowrap }
+.facts td:first-child { white-space: nowrap } .reasons td:first-child { width: 30% }
 .pair { display: grid; grid-template-columns: 1fr 1fr; gap: 1em; max-width: 820px }
 figure { margin: 0 0 1em } img { max-width: 100%; display: block }
 figcaption, .sample { white-space: pre-wrap }
 h1 { font-size: 1.5em; margin-bottom: .2em } h2 { font-size: 1.1em; margin: 1.6em 0 .4em }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25em .8em .25em 0; border-bottom: 1px solid #e2e7ed }
-.layers td + td { white-space: nowrap }
+.layers td + td, .trials td { white-space: nowrap } .trials { font-size: .9em }
+.beside { display: flex; gap: 1em } .beside img { width: 128px; align-self: start }
+.limit { stroke: #b3261e; stroke-dasharray: 5 4 } .leader { stroke: #b3bec9 }
 pre, .warning { padding: .6em .9em; border-radius: 6px; white-space: pre-wrap; background: #f2f5f8 }
 .warning { background: #fff3d6 } .charts { display: flex; flex-wrap: wrap; gap: 0 2em }
 .charts section { flex: 0 1 480px } svg { fill: #1668b8 }
@@ -78,21 +80,19 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "
 
 
 def _steps(report: Report) -> str:
-    def point(speedup: float, score: Score, label: str, marked: bool = False) -> Point:
-        return Point(speedup, score.value.value, label, (score.value.low, score.value.high), marked)
-
-    points = [point(1.0, report.before.score, "original")]
+    points = [Point(1.0, 0.0, "original")]
     for number, step in enumerate(report.steps, start=1):
+        won, drop = summary.is_result(step, report), step.score.drop
         alone = step.quantized and not step.reduced
-        label = (
-            f"{number}{', INT8 alone' * alone}{', the result' * summary.is_result(step, report)}"
-        )
-        points.append(point(step.speedup, step.score, label, alone))
-    metric = summary.METRIC_NAMES[report.after.score.metric]
-    chart = line_chart([[each] for each in points], "Speed-up", metric)
+        label = f"{number}{', INT8 alone' * alone}{', the result' * won}"
+        points.append(Point(step.speedup, drop.value, label, (drop.low, drop.high), won))
+    lost = f"Lost in {summary.METRIC_NAMES[report.after.score.metric]}"
+    chart = line_chart([[each] for each in points], "Speed-up", lost, report.max_drop)
+    if report.max_drop is not None:
+        chart += f"<p>The dashed line is the limit, --max-drop {report.max_drop:g}.</p>"
     rows = list(map(_cells, summary.trial_rows(report)))
-    table = _table(summary.TRIAL_HEADINGS, rows, "layers") if rows else ""
-    return _section("Score and speed of what was tried", chart + table)
+    table = _table(summary.TRIAL_HEADINGS, rows, "trials") if rows else ""
+    return _section("Loss and speed of what was tried", chart + table)
 
 
 def _training(report: Report) -> str:
@@ -108,20 +108,32 @@ def _training(report: Report) -> str:
 def _examples(report: Report) -> str:
     parts = [
         f'<p class="sample"><b>{example.rank.capitalize()}:</b> {escape(example.sample)}</p>'
-        f'<div class="pair">{_figure("Before", example.before)}'
-        f"{_figure('After', example.after)}</div>"
+        + _answers(example.before, example.after)
         for example in report.examples
     ]
     return _section("Samples, before and after", "".join(parts)) if parts else ""
 
 
-def _figure(title: str, answer: Answer) -> str:
-    image = ""
-    if answer.picture:
-        fitted(answer.picture).save(encoded := io.BytesIO(), "JPEG", quality=92, subsampling=0)
-        source = f"data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"
-        image = f'<img alt="{title}" src="{source}">'
-    return f"<figure>{image}<figcaption><b>{title}</b> {escape(answer.text)}</figcaption></figure>"
+def _answers(before: Answer, after: Answer) -> str:
+    """Where the answers are only words, the sample is shown once, and small."""
+    sides = {"Before": before, "After": after}
+    captions = [f"<b>{title}</b> {escape(answer.text)}" for title, answer in sides.items()]
+    if before.picture is after.picture:
+        caption = f"<figcaption>{'<br>'.join(captions)}</figcaption>"
+        return f'<figure class="beside">{_image(before, "The sample")}{caption}</figure>'
+    figures = (
+        f"<figure>{_image(answer, title)}<figcaption>{caption}</figcaption></figure>"
+        for (title, answer), caption in zip(sides.items(), captions)
+    )
+    return f'<div class="pair">{"".join(figures)}</div>'
+
+
+def _image(answer: Answer, title: str) -> str:
+    if not answer.picture:
+        return ""
+    fitted(answer.picture).save(encoded := io.BytesIO(), "JPEG", quality=92, subsampling=0)
+    source = f"data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"
+    return f'<img alt="{title}" src="{source}">'
 
 
 def _layers(report: Report) -> str:
@@ -148,4 +160,4 @@ def _widths(report: Report) -> str:
 
 def _reasons(title: str, names_by_reason: dict[str, list[str]]) -> str:
     rows = [_cells((reason, ", ".join(names))) for reason, names in names_by_reason.items()]
-    return _section(title, _table(("Reason", "Names"), rows)) if rows else ""
+    return _section(title, _table(("Reason", "Names"), rows, "reasons")) if rows else ""

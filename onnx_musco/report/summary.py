@@ -1,6 +1,6 @@
 """The report's figures in words, for the terminal and the page alike."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from onnx_musco.report.model import LayerReport, Report, WidthReport
 from onnx_musco.runtime.timing import Interval, fixed
@@ -40,6 +40,10 @@ def sizes(shape: list[int] | None) -> str:
     return "×".join(map(str, shape or ()))
 
 
+def shapes_text(shapes: Mapping[str, list[int]]) -> str:
+    return " and ".join(dict.fromkeys(filter(None, map(sizes, shapes.values()))))
+
+
 def with_interval(estimate: Interval, unit: str = "") -> str:
     value, low, high = map(fixed, (estimate.value, estimate.low, estimate.high))
     return f"{value}{unit}" + (f" ({low} to {high})" if estimate.low < estimate.high else "")
@@ -68,6 +72,15 @@ def total_rows(report: Report) -> list[tuple[str, str, str, str]]:
         counted("File size", before.file_bytes, after.file_bytes, "B"),
         counted("MACs", before.macs, after.macs),
         ("Latency", next(latencies), next(latencies), with_interval(report.speedup, "× the speed")),
+        *(
+            (
+                f"Latency at {shapes_text(each.shapes)}",
+                "",
+                "",
+                with_interval(each.speedup, "× the speed"),
+            )
+            for each in report.other_shapes
+        ),
         (METRIC_NAMES[after.score.metric], score_text(before.score), score_text(after.score), lost),
         ("Output error", "", f"{after.score.output_error:.2%}", ""),
     ]
@@ -139,8 +152,8 @@ def whole_widths(widths: Iterable[WidthReport]) -> dict[str, list[str]]:
 
 def facts(report: Report) -> list[tuple[str, str]]:
     setting = ", ".join(f"{key} {value}" for key, value in report.deployment.items())
-    if shapes := dict.fromkeys(filter(None, map(sizes, report.timed_shapes.values()))):
-        setting += f", input {' and '.join(shapes)}"
+    if shapes := shapes_text(report.timed_shapes):
+        setting += f", input {shapes}"
     if report.deployment["provider"] != "cpu":
         setting += f", {report.node_share:.0%} of the nodes"
     spared = ", ".join(report.float_layers)

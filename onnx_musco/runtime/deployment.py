@@ -4,14 +4,14 @@ from onnx_musco.arrays import Array, Feed
 from onnx_musco.errors import InputError
 from onnx_musco.runtime.profile import node_share
 from onnx_musco.runtime.providers import Device
-from onnx_musco.runtime.session import Model, RuntimeFailure
-from onnx_musco.runtime.timing import interleave, repeater, speedup
+from onnx_musco.runtime.session import Model, RuntimeFailure, Session
+from onnx_musco.runtime.timing import Interval, interleave, repeater, speedup
 
 
 class Deployment:
     def __init__(self, given: Model, device: Device, feed: Feed) -> None:
         """`given` is the model as the user has it, which is what a speed-up is over."""
-        self.device, self.feed = device, feed
+        self.given, self.device, self.feed = given, device, feed
         try:
             self.node_share = node_share(given, device, feed)
             self._given = repeater(given, device, feed)
@@ -25,7 +25,20 @@ class Deployment:
         others = (repeater(model, self.device, self.feed) for model in models)
         return interleave([self._given, *others], seconds, activity)
 
-    def speedup(self, model: Model, seconds: float = 1.5, over: Model | None = None) -> float:
-        """How many times as fast the model is as the given one, or as `over`."""
-        first = self._given if over is None else repeater(over, self.device, self.feed)
-        return speedup(*interleave([first, repeater(model, self.device, self.feed)], seconds)).value
+    def speedup(self, model: Model, seconds: float = 1.5) -> float:
+        """How many times as fast the model is as the given one."""
+        return speedup(*self.times(model, seconds=seconds)).value
+
+    def compare(self, first: Model, second: Model, feed: Feed, seconds: float = 1.5) -> Interval:
+        """How many times as fast the second model is as the first, on that input."""
+        return speedup(
+            *interleave([repeater(m, self.device, feed) for m in (first, second)], seconds)
+        )
+
+    def failure(self, model: Model, feed: Feed) -> str | None:
+        """Why the model does not run on that input, or None if it does."""
+        try:
+            Session(model, self.device.for_work()).run(feed)
+        except RuntimeFailure as error:
+            return str(error)
+        return None

@@ -64,7 +64,8 @@ class Meter:
 
     def race(self, first: Draft, second: Draft) -> float:
         """How many times as fast the second is as the first."""
-        return self._deployment.speedup(second.finished, over=first.finished)
+        deployment = self._deployment
+        return deployment.compare(first.finished, second.finished, deployment.feed).value
 
     def score(self, draft: Draft) -> Score:
         return self._scorer.score(draft.finished)

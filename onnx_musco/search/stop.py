@@ -18,6 +18,7 @@ class StopReason(Enum):
     NOT_FASTER = "no cut that was tried made the model faster"
     NOT_FASTER_WITHIN_LIMIT = "no cut that was tried within {limit} made the model faster"
     NOTHING_FASTER = "no model that was tried is faster than the original"
+    NO_JUDGE = "{limit} says nothing of the result, since the original scores near chance"
     FINE_TUNED = "fine-tuning is done"
 
     def in_words(self, limit: object = None, only_quantized: bool = False) -> str:

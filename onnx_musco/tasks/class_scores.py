@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,3 +72,8 @@ def class_names(network: Network) -> dict[int, str]:
         return {int(index): str(name) for index, name in listed}
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return {}
+
+
+def absent(seen: Iterable[int], count: int, names: Mapping[int, str]) -> list[str]:
+    """The names, or else the numbers, of the classes below `count` that were not seen."""
+    return [names.get(each, str(each)) for each in sorted(set(range(count)).difference(seen))]

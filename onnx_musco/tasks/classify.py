@@ -9,13 +9,29 @@ import numpy as np
 from onnx_musco.arrays import Array
 from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.errors import InputError
-from onnx_musco.events import warn
 from onnx_musco.graph.builder import Builder
-from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, class_names, sum_to_one, winners
+from onnx_musco.tasks.class_scores import (
+    SCORE_NAMES,
+    ClassScores,
+    absent,
+    class_names,
+    sum_to_one,
+    winners,
+)
 from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.intervals import complement, paired_drop, percentage
 from onnx_musco.tasks.nodes import Term, root
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Score, Shown, Task, Typical
+from onnx_musco.tasks.task import (
+    Allowance,
+    Answer,
+    Outputs,
+    Rating,
+    Score,
+    Shown,
+    Task,
+    Typical,
+    near_chance,
+)
 
 _LINEAR_ENDS = ("Gemm", "MatMul", "Conv", "QGemm", "FusedGemm", "Add", "GlobalAveragePool")
 # A least-squares fit shrinks the winning score most of all; only a sharp softmax sees that.
@@ -123,9 +139,12 @@ class Classify(Task[_Picks]):
         if not (known := [row for row in rows if row.label != NO_LABEL]):
             return None
         before, after, labels = np.array(known).T
-        self._question_labels(before, labels)
-        right = after == labels
-        return Rating("top1", percentage(right), paired_drop(before == labels, right))
+        right, doubt = after == labels, self._doubt(before, labels)
+        return Rating("top1", percentage(right), paired_drop(before == labels, right), doubt=doubt)
+
+    def missing_classes(self, rows: Sequence[_Picks]) -> list[str]:
+        seen = (row.before if row.label == NO_LABEL else row.label for row in rows)
+        return absent(seen, self.classes, self._names)
 
     def likely_drop(self, score: Score) -> float:
         """Doubtful answers change first, and a model has about as many of those as mistakes."""
@@ -156,22 +175,18 @@ class Classify(Task[_Picks]):
             return 0.0
         return float(np.floor(3 * np.mean(picks == evidence.labels)))
 
-    def _question_labels(self, picks: Array, labels: Array) -> None:
+    def _doubt(self, picks: Array, labels: Array) -> str | None:
         accuracy, chance = np.mean(picks == labels), 1 / self.classes
         noise = 3 * math.sqrt(chance * (1 - chance) / len(labels))
         for shift, advice in ((1, "subtract 1"), (-1, "add 1")):
             shifted = np.mean(picks + shift == labels)
             if shifted > max(2 * accuracy, chance + noise, 0.2):
-                warn(
+                return (
                     "the labels look shifted by one: "
                     f"{advice}, and the original scores {shifted:.0%}"
                 )
-                return
-        if accuracy < min(chance + max(noise, 0.03), (1 + chance) / 2):
-            warn(
-                f"the original scores {accuracy:.1%}, near chance: "
-                "the preprocessing or the labels are probably wrong"
-            )
+        is_low = accuracy < min(chance + max(noise, 0.03), (1 + chance) / 2)
+        return near_chance(f"{accuracy:.1%}") if is_low else None
 
 
 def _best_key(scores: dict[Any, float]) -> int:

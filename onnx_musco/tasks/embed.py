@@ -13,7 +13,16 @@ from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.evidence import Evidence, as_float
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, channels_last, mask_weights, spread_of
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import (
+    Allowance,
+    Answer,
+    Outputs,
+    Rating,
+    Shown,
+    Task,
+    Typical,
+    near_chance,
+)
 
 _NAMES = re.compile("embed|hidden_state|feature|pooled|pooler", re.IGNORECASE)
 _POOLING = ("GlobalAveragePool", "GlobalMaxPool", "ReduceMean", "BatchNormalization")
@@ -21,6 +30,7 @@ _NARROWEST = 64
 _NEIGHBOURS = 10
 _MOST_COMPARED = 1000
 _FEWEST_COMPARED = 8
+_SURELY_CORRELATED = 20.0
 # Some users read single tokens, such as the first.
 _TOKENS_WEIGHT = 0.3
 
@@ -128,7 +138,11 @@ class Embed(Task[_Vectors]):
                 [100 * np.corrcoef(rankdata(each, axis=0).T)[0, 1:] for each in drawn]
             ).T
         after = np.nan_to_num(after)
-        return Rating("spearman", from_resamplings(after), from_resamplings(before - after))
+        # Two standard errors above no correlation, but few pairs alone are no reason for doubt.
+        is_low = before[0] < min(200 / len(whole) ** 0.5, _SURELY_CORRELATED)
+        doubt = near_chance(f"{before[0]:.1f} Spearman", "pairs' scores") if is_low else None
+        value, drop = from_resamplings(after), from_resamplings(before - after)
+        return Rating("spearman", value, drop, doubt=doubt)
 
     def harm(self, row: _Vectors) -> float:
         return 1 - float(row.before @ row.after)

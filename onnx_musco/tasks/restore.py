@@ -16,7 +16,16 @@ from onnx_musco.tasks.evidence import Evidence, as_float, image_input
 from onnx_musco.tasks.intervals import from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term
 from onnx_musco.tasks.pictures import as_picture
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import (
+    Allowance,
+    Answer,
+    Outputs,
+    Rating,
+    Shown,
+    Task,
+    Typical,
+    near_chance,
+)
 
 _HIGHEST_PSNR = 100.0
 _LEAST_LIKENESS = 0.5
@@ -26,12 +35,16 @@ _CROP = 96
 
 
 class _Errors(NamedTuple):
-    """Mean squares: between the models, of the original's change, and from the target or NaN."""
+    """Mean squares: between the models, of the original's change, and from the target or NaN.
+
+    `flat` is that of an image of one shade from the target.
+    """
 
     between: float
     change: float
     before: float
     after: float
+    flat: float
 
 
 class Restore(Task[_Errors]):
@@ -83,7 +96,7 @@ class Restore(Task[_Errors]):
             _Errors(
                 _mean_square(old - new),
                 _mean_square(old - source),
-                *(math.nan if true is None else _mean_square(each - true) for each in (old, new)),
+                *_from_target(old, new, true),
             )
             for old, new, source, true in zip(before, after, sources, targets)
         ]
@@ -99,7 +112,11 @@ class Restore(Task[_Errors]):
         if not (known := [(row.before, row.after) for row in rows if not math.isnan(row.before)]):
             return None
         before, after = (resamplings(len(known)) @ self._psnr(np.array(known))).T / len(known)
-        return Rating("psnr", from_resamplings(after), from_resamplings(before - after))
+        is_low = np.nansum([row.before - row.flat for row in rows]) > 0
+        doubt = near_chance(f"{before[0]:.1f} dB", "targets") if is_low else None
+        return Rating(
+            "psnr", from_resamplings(after), from_resamplings(before - after), doubt=doubt
+        )
 
     def harm(self, row: _Errors) -> float:
         return row.between
@@ -132,6 +149,12 @@ class Restore(Task[_Errors]):
             slope = np.cov(source.ravel(), like.ravel())[0, 1] / (source.var() + 1e-30)
         scaled = (source - source.mean()) * np.float32(slope) + like.mean()
         return scaled if _mean_square(like - scaled) < 0.1 * _mean_square(like - source) else source
+
+
+def _from_target(old: Array, new: Array, true: Array | None) -> tuple[float, float, float]:
+    if true is None:
+        return math.nan, math.nan, math.nan
+    return _mean_square(old - true), _mean_square(new - true), float(true.var())
 
 
 def _mean_square(values: Array) -> float:

@@ -15,7 +15,7 @@ from onnx import ModelProto
 from onnx_musco.arrays import Array, as_array
 from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.errors import MuscoError
-from onnx_musco.events import track
+from onnx_musco.events import track, warn
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.providers import Device
@@ -95,10 +95,15 @@ class Scorer:
         size = sum(array.nbytes for array in evidence.feeds[0].values()) + 2**15
         self._batches = data.groups(max(_BATCH_BYTES // size, 1))
         self._harms = WeakKeyDictionary[Network, dict[int, tuple[float, float]]]()
+        self.missing_classes: list[str] = []
+        """Known once the `original` is scored."""
 
     @cached_property
     def original(self) -> Score:
-        return self._with_metric(self._compare(None), self._given, None)
+        score = self._with_metric(self._compare(None), self._given, None)
+        if score.doubt:
+            warn(score.doubt)
+        return score
 
     def score(self, network: Network) -> Score:
         original = self.original if self._metric else None
@@ -159,6 +164,8 @@ class Scorer:
             harms |= zip(batch.members, zip(by_task, np.max(by_group, axis=0).tolist()))
         if network:
             self._harms[network] = harms
+        else:
+            self.missing_classes = self._task.missing_classes(rows)
         groups = [np.concatenate(parts) for parts in zip(*sums)]
         error = relative_error(*groups)
         lost = Interval(*(100 * min(bound, 1) for bound in (error.value, error.low, error.high)))
@@ -179,7 +186,8 @@ class Scorer:
         if not math.isfinite(value):
             raise MuscoError(f"the metric returned {value}; it must return a finite number")
         drop = original.value.value - value if original else 0.0
-        return replace(score, metric="custom", value=_exactly(value), drop=_exactly(drop))
+        rating = Rating("custom", _exactly(value), _exactly(drop))
+        return replace(score, **vars(rating))
 
     def _distances(self, wanted: Outputs, got: Outputs, names: list[str], rows: int) -> list[Array]:
         for name in names:

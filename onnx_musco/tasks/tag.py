@@ -12,18 +12,30 @@ from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import MaskTruth
 from onnx_musco.errors import InputError
 from onnx_musco.graph.builder import Builder
-from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, sum_to_one, winners
+from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, absent, sum_to_one, winners
 from onnx_musco.tasks.evidence import Evidence, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, mask_weights, root
 from onnx_musco.tasks.other import Other
 from onnx_musco.tasks.pictures import class_map
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import (
+    Allowance,
+    Answer,
+    Outputs,
+    Rating,
+    Shown,
+    Task,
+    Typical,
+    near_chance,
+)
 
 _LOGITS_WEIGHT = 0.15
 # Logits of classes that exclude each other have a clear winner at most places.
 _CLEAR_MARGIN = 1.5
 _PLACES_SHOWN = 60
+_NEAR_CHANCE = 1.1
+# With many classes, wrong labels still match a point or two, where neighbours are confused.
+_LOWEST_SCORE = 2.0
 
 
 class _Counts(NamedTuple):
@@ -149,7 +161,16 @@ class Tag(Task[_Counts]):
         if not any(old.size for old, _ in known):
             return None
         before, after = (self._mean_over_classes(side) for side in zip(*known))
-        return Rating(self._metric, from_resamplings(after), from_resamplings(before - after))
+        # Answers that are blind to the labels score at most one over the number of classes.
+        classes = len({each for old, _ in known for each in old[0]})
+        is_low = classes > 1 and before[0] < max(_NEAR_CHANCE * 100 / classes, _LOWEST_SCORE)
+        doubt = near_chance(f"{before[0]:.1f} {self._metric}", "masks or tags") if is_low else None
+        value, drop = from_resamplings(after), from_resamplings(before - after)
+        return Rating(self._metric, value, drop, doubt=doubt)
+
+    def missing_classes(self, rows: Sequence[_Counts]) -> list[str]:
+        counts = (row.labelled[0] if row.labelled else row.agreed for row in rows)
+        return absent((c for each in counts for c in each[0].tolist()), self._scores.classes, {})
 
     def harm(self, row: _Counts) -> float:
         return float(np.sum(1 - row.agreed[1] / row.agreed[2]))

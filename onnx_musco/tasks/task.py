@@ -23,11 +23,22 @@ LABEL_POWER = 1.5
 
 @dataclass(frozen=True)
 class Rating:
-    """`value` and `drop` are in the metric's units, and higher values are better."""
+    """`value` and `drop` are in the metric's units, and higher values are better.
+
+    `doubt` says why they may mean nothing: the original does no better than chance.
+    """
 
     metric: str
     value: Interval
     drop: Interval
+    doubt: str | None = field(default=None, kw_only=True)
+
+
+def near_chance(score: str, labels: str = "labels") -> str:
+    return (
+        f"the original scores {score}, near chance: "
+        f"the preprocessing or the {labels} are probably wrong"
+    )
 
 
 @dataclass(frozen=True)
@@ -144,6 +155,10 @@ class Task(ABC, Generic[Row]):
 
     def against_labels(self, rows: Sequence[Row]) -> Rating | None:
         return None
+
+    def missing_classes(self, rows: Sequence[Row]) -> list[str]:
+        """The model's classes that neither the labels nor the original's answers have."""
+        return []
 
     def likely_drop(self, score: Score) -> float:
         """What the labels would usually show, where the answers moved as far as in `score`."""

@@ -1,5 +1,6 @@
 import csv
 import io
+import itertools
 import json
 
 import numpy as np
@@ -12,7 +13,7 @@ from onnx_musco.data.labelling import with_labels
 from onnx_musco.data.text import corpus
 from onnx_musco.data.text.answers import corpus_answers
 from onnx_musco.events import listening
-from onnx_musco.inputs.samples import split_held_out
+from onnx_musco.inputs.split import split_samples
 from tests import graphs
 from tests.data.samples import fresh_folder, opened, write
 
@@ -111,9 +112,21 @@ def test_pairs_come_joined_and_apart(texts):
     np.testing.assert_array_equal(data.apart.truth.scores, [4.5, np.nan, 7])
 
 
+def distinct_pairs(count):
+    words = map(" ".join, itertools.product(("a", "film", "good", "bad"), repeat=3))
+    return "".join(f"{next(words)}\t{next(words)}\n" for _ in range(count))
+
+
+def test_a_pair_is_left_out_of_the_fit_if_either_of_its_texts_is_scored(texts):
+    data = texts("a.tsv", distinct_pairs(25)).apart
+    scored = texts("b.tsv", "paris a film\ta a good\nparis a bad\ta film film\n").apart
+    fitted, held_out, _ = split_samples(data, scored, 1)
+    assert set(range(50)) - {*fitted.indices, *held_out.indices} == {2, 3, 4, 5}
+
+
 def test_shuffling_and_holding_out_keep_pairs_together(texts):
-    apart = texts("a.tsv", "".join(f"a {i}\tgood {i}\n" for i in range(25))).apart
-    parts = [part.indices.reshape(-1, 2) for part in split_held_out(apart.shuffled(1))]
+    apart = texts("a.tsv", distinct_pairs(25)).apart
+    parts = [part.indices.reshape(-1, 2) for part in split_samples(apart, None, 1)[:2]]
     assert [len(part) for part in parts] == [20, 5]
     firsts, seconds = np.concatenate(parts).T
     assert sorted(firsts) == list(range(0, 50, 2)) != list(firsts) and all(seconds == firsts + 1)

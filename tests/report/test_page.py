@@ -1,13 +1,18 @@
+import itertools
 import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from html import escape
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from onnx_musco import compress
 from onnx_musco.report import page
+from onnx_musco.report.charts import Point, line_chart
 from tests.graphs import images, small_cnn
 
 NAME = "</td><script>document.title='ran'</script><img src=x>"
@@ -46,3 +51,25 @@ def test_chromium_shows_charts_and_names_as_text(report, tmp_path):
     assert shown.count("<circle") == 3 + sum(
         len(t.curve) for step in report.steps for t in step.training
     )
+
+
+def test_the_chart_marks_the_result_and_draws_the_limit(report):
+    text = page.render(replace(report, max_drop=report.after.score.drop.value))
+    (marked,) = re.findall(r'<circle cx="[\d.]+" cy="([\d.]+)" class="marked"', text)
+    assert re.findall(r'class="limit" d="M\d+ ([\d.]+)H', text) == [marked]
+    assert 'class="limit"' not in page.render(report)
+
+
+@given(st.lists(st.tuples(*[st.sampled_from([1, 1.01, 1.5, 2])] * 2), min_size=1, max_size=9))
+def test_labels_of_crowded_points_do_not_overlap(places):
+    points = [[Point(x, y, f"{index}, INT8 alone")] for index, (x, y) in enumerate(places)]
+    chart = line_chart(points, "x", "y")
+    found = re.findall(r'class="label" x="(.+?)" y="(.+?)" text-anchor="(.+?)"', chart)
+    assert len(found) == len(places)
+    starts = [(float(x) - 91 * (anchor == "end"), float(y)) for x, y, anchor in found]
+    for (x, y), (other_x, other_y) in itertools.combinations(starts, 2):
+        assert abs(x - other_x) > 85 or abs(y - other_y) > 13
+
+
+def test_a_classifiers_sample_is_shown_once(report):
+    assert page.render(report).count("<img alt=") == len(report.examples) == 3

@@ -11,7 +11,7 @@ from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import Boxes, BoxTruth
 from onnx_musco.events import warn
 from onnx_musco.graph.builder import Builder
-from onnx_musco.tasks.class_scores import class_names
+from onnx_musco.tasks.class_scores import absent, class_names
 from onnx_musco.tasks.detect.boxes import Detections, best_candidates, overlaps
 from onnx_musco.tasks.detect.candidates import Candidates, find_candidates
 from onnx_musco.tasks.detect.finals import Finals, find_finals
@@ -20,7 +20,16 @@ from onnx_musco.tasks.evidence import Evidence, image_input, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings
 from onnx_musco.tasks.nodes import NodeRunner, Term, root
 from onnx_musco.tasks.pictures import with_boxes
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import (
+    Allowance,
+    Answer,
+    Outputs,
+    Rating,
+    Shown,
+    Task,
+    Typical,
+    near_chance,
+)
 
 CONFIDENT = 0.25
 _MOST_CONFIDENT = 100
@@ -48,6 +57,8 @@ class Detect(Task[_Image]):
     def __init__(self, evidence: Evidence, layout: Candidates | Finals) -> None:
         self._layout, self.outputs = layout, layout.outputs
         self._names = class_names(evidence.network)
+        in_layout = layout.classes if isinstance(layout, Candidates) else 0
+        self._class_count = len(self._names) or in_layout
         self.reason = f"{' and '.join(map(repr, layout.outputs))}: {layout.layout}"
         self._differentiable = set(evidence.ends) >= set(layout.outputs)
         if isinstance(layout, Candidates):
@@ -122,12 +133,12 @@ class Detect(Task[_Image]):
         ]
         before = mean_precision(truth, [_within(row.before, true.frame) for row, true in known])
         after = mean_precision(truth, [_within(row.after, true.frame) for row, true in known])
-        if before[0] < 1:
-            warn(
-                f"the original scores {before[0]:.1f} mAP: "
-                "the preprocessing or the labels are probably wrong"
-            )
-        return Rating("map", from_resamplings(after), from_resamplings(before - after))
+        doubt = near_chance(f"{before[0]:.1f} mAP") if before[0] < 1 else None
+        return Rating("map", from_resamplings(after), from_resamplings(before - after), doubt=doubt)
+
+    def missing_classes(self, rows: Sequence[_Image]) -> list[str]:
+        seen = (r.truth.categories if r.truth else _confident(r.before).classes for r in rows)
+        return absent(np.concatenate(list(seen)).tolist(), self._class_count, self._names)
 
     def harm(self, row: _Image) -> float:
         """The scores of confident boxes that the other model lacks."""
@@ -159,8 +170,7 @@ class Detect(Task[_Image]):
 
     def _classes_of(self, ids: Array, labels: BoxTruth) -> Array:
         """COCO's ids have gaps, which some models keep and most close."""
-        layout = self._layout
-        count = len(self._names) or (layout.classes if isinstance(layout, Candidates) else 0)
+        count = self._class_count
         listed, by_name = sorted(labels.categories or ()), {n: i for i, n in self._names.items()}
         if labels.categories is None:
             table = dict(enumerate(_COCO_IDS if count == 91 else range(count or 2**16)))

@@ -1,0 +1,35 @@
+"""What the score that judges `--max-drop` cannot see, told before the long work."""
+
+from onnx_musco.commands.setup import Setup
+from onnx_musco.events import warn
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.network import Network
+
+_NAMED_AT_MOST = 5
+
+
+def warn_of_blind_spots(setup: Setup) -> None:
+    score, task = setup.scorer.original, setup.reference.task
+    if score.metric in ("custom", "closeness"):
+        return
+    if missing := setup.scorer.missing_classes:
+        warn(
+            f"{len(missing)} of the model's classes are missing from the scored samples "
+            f"({_some(missing)}), so --max-drop does not protect them; add samples of them"
+        )
+    if unread := _unprotected_outputs(setup.reference.given, list(task.outputs)):
+        warn(
+            f"the score reads only {_some(list(task.outputs))}, so it cannot move when "
+            f"{_some(unread)} is harmed; use --task other, or --exclude the layers that lead there"
+        )
+
+
+def _unprotected_outputs(network: Network, read: list[str]) -> list[str]:
+    """The outputs that come from a layer on which none of the `read` ones depends."""
+    seen = network.computing(read).producers
+    unseen = network.downstream(e.result for e in find_layers(network) if e.result not in seen)
+    return [name for name in network.output_names if name in unseen]
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED_AT_MOST]) + ", ..." * (len(names) > _NAMED_AT_MOST)

@@ -1,0 +1,75 @@
+"""Which samples are fitted on, held out and scored. None that is scored is also fitted on."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from onnx_musco.data.dataset import Dataset
+from onnx_musco.events import warn
+
+_HELD_OUT_SHARE = 0.1
+_FEWEST_HELD_OUT = 32
+_MOST_HELD_OUT = 1000
+# With less than this share left, a set is all but a part of the other.
+_USABLE_SHARE = 0.2
+
+
+def split_samples(
+    data: Dataset, scored: Dataset | None, seed: int
+) -> tuple[Dataset, Dataset, Dataset]:
+    """The samples to fit on, those held out from fine-tuning, and those to score on."""
+    if scored is not None:
+        data, scored = _kept_apart(data, scored)
+    fitted, held_out = _split_held_out(data.shuffled(seed))
+    if scored is not None:
+        return fitted, held_out, scored
+    if fitted is not held_out and (rest := _without_copies(fitted, held_out)) is not None:
+        fitted = _left_out(fitted, rest, "the fit", "the held-out ones, which are scored")
+    description = f"{_count(held_out)} held out of {data.description}"
+    return fitted, held_out, replace(held_out, description=description)
+
+
+def _kept_apart(data: Dataset, scored: Dataset) -> tuple[Dataset, Dataset | None]:
+    """If one set lies within the other, the larger gives way."""
+    if (rest := _without_copies(data, scored)) is not None:
+        return _left_out(data, rest, "the fit", "--val-data"), scored
+    if (rest := _without_copies(scored, data)) is not None:
+        return data, _left_out(scored, rest, "the score", "--data")
+    warn("--val-data has the same samples as --data, so only a held-out part of it is scored")
+    return scored, None
+
+
+def _without_copies(data: Dataset, other: Dataset) -> Dataset | None:
+    """The samples that `other` lacks, or None if those are too few. A pair of texts goes whole."""
+    if data.kind != "real":
+        return data
+    taken = {key for index in other.indices.tolist() for key in other.source.row_keys(index)}
+    own = [taken.isdisjoint(data.source.row_keys(index)) for index in data.indices.tolist()]
+    kept = np.reshape(own, (-1, data.unit)).all(axis=1).repeat(data.unit)
+    return replace(data, indices=data.indices[kept]) if kept.mean() >= _USABLE_SHARE else None
+
+
+def _left_out(data: Dataset, rest: Dataset, use: str, other: str) -> Dataset:
+    if len(rest) == len(data):
+        return data
+    count = _count(data) - _count(rest)
+    warn(f"{count} of {data.description} are also among {other}, so they are left out of {use}")
+    return replace(rest, description=f"{_count(rest)} of {data.description}")
+
+
+def _count(data: Dataset) -> int:
+    return data.row_count() // data.unit
+
+
+def _split_held_out(data: Dataset) -> tuple[Dataset, Dataset]:
+    units = len(data) // data.unit
+    if units == 1:
+        few = "sample" if data.rows_a_sample == 1 else "batch of samples"
+        warn(f"there is only one {few}, so it is both fitted and held out; give many more")
+        return data, data
+    count = data.unit * min(
+        max(math.ceil(_HELD_OUT_SHARE * units), min(_FEWEST_HELD_OUT, units // 5)),
+        _MOST_HELD_OUT // data.unit,
+    )
+    return data[count:], data[:count]
