@@ -10,6 +10,7 @@ from onnx_musco.arrays import Array
 from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.errors import InputError
 from onnx_musco.graph.builder import Builder
+from onnx_musco.tasks.chance import near_chance
 from onnx_musco.tasks.class_scores import (
     SCORE_NAMES,
     ClassScores,
@@ -21,17 +22,7 @@ from onnx_musco.tasks.class_scores import (
 from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.intervals import complement, paired_drop, percentage
 from onnx_musco.tasks.nodes import Term, root
-from onnx_musco.tasks.task import (
-    Allowance,
-    Answer,
-    Outputs,
-    Rating,
-    Score,
-    Shown,
-    Task,
-    Typical,
-    near_chance,
-)
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Score, Shown, Task, Typical
 
 _LINEAR_ENDS = ("Gemm", "MatMul", "Conv", "QGemm", "FusedGemm", "Add", "GlobalAveragePool")
 # A least-squares fit shrinks the winning score most of all; only a sharp softmax sees that.

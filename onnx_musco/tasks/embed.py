@@ -10,19 +10,11 @@ from onnx_musco.arrays import Array
 from onnx_musco.data.dataset import Batch, Dataset
 from onnx_musco.data.truth import PairScores
 from onnx_musco.graph.builder import Builder
+from onnx_musco.tasks.chance import near_chance
 from onnx_musco.tasks.evidence import Evidence, as_float
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, channels_last, mask_weights, spread_of
-from onnx_musco.tasks.task import (
-    Allowance,
-    Answer,
-    Outputs,
-    Rating,
-    Shown,
-    Task,
-    Typical,
-    near_chance,
-)
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 _NAMES = re.compile("embed|hidden_state|feature|pooled|pooler", re.IGNORECASE)
 _POOLING = ("GlobalAveragePool", "GlobalMaxPool", "ReduceMean", "BatchNormalization")

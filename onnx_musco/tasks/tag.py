@@ -12,22 +12,14 @@ from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import MaskTruth
 from onnx_musco.errors import InputError
 from onnx_musco.graph.builder import Builder
+from onnx_musco.tasks.chance import near_chance
 from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, absent, sum_to_one, winners
 from onnx_musco.tasks.evidence import Evidence, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
 from onnx_musco.tasks.nodes import Term, mask_weights, root
 from onnx_musco.tasks.other import Other
 from onnx_musco.tasks.pictures import class_map
-from onnx_musco.tasks.task import (
-    Allowance,
-    Answer,
-    Outputs,
-    Rating,
-    Shown,
-    Task,
-    Typical,
-    near_chance,
-)
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 _LOGITS_WEIGHT = 0.15
 # Logits of classes that exclude each other have a clear winner at most places.

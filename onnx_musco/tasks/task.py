@@ -34,13 +34,6 @@ class Rating:
     doubt: str | None = field(default=None, kw_only=True)
 
 
-def near_chance(score: str, labels: str = "labels") -> str:
-    return (
-        f"the original scores {score}, near chance: "
-        f"the preprocessing or the {labels} are probably wrong"
-    )
-
-
 @dataclass(frozen=True)
 class Score(Rating):
     """By the labels if there are any. `drop_without_labels` is by the original's answers."""

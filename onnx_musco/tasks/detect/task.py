@@ -11,6 +11,7 @@ from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
 from onnx_musco.data.truth import Boxes, BoxTruth
 from onnx_musco.events import warn
 from onnx_musco.graph.builder import Builder
+from onnx_musco.tasks.chance import near_chance
 from onnx_musco.tasks.class_scores import absent, class_names
 from onnx_musco.tasks.detect.boxes import Detections, best_candidates, overlaps
 from onnx_musco.tasks.detect.candidates import Candidates, find_candidates
@@ -20,16 +21,7 @@ from onnx_musco.tasks.evidence import Evidence, image_input, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings
 from onnx_musco.tasks.nodes import NodeRunner, Term, root
 from onnx_musco.tasks.pictures import with_boxes
-from onnx_musco.tasks.task import (
-    Allowance,
-    Answer,
-    Outputs,
-    Rating,
-    Shown,
-    Task,
-    Typical,
-    near_chance,
-)
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
 
 CONFIDENT = 0.25
 _MOST_CONFIDENT = 100
