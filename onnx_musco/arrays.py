@@ -17,3 +17,7 @@ def as_array(value: Any) -> Array:
     if isinstance(value, list):
         return np.concatenate([as_array(item).ravel() for item in value] or [np.zeros(0)])
     return np.asarray(0.0 if value is None else value)
+
+
+def shapes_of(feed: Feed) -> dict[str, list[int]]:
+    return {name: list(array.shape) for name, array in feed.items()}

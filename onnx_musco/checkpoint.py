@@ -19,6 +19,8 @@ from onnx_musco.files import atomic_write, read_text, require_writable, write_te
 
 FORMAT_VERSION = 3
 _MANIFEST = "checkpoint.json"
+_PIECES = "piece-*.npz"
+_LEFTOVERS = ".*.partial"
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Checkpoint:
                 raise InputError(
                     f"{folder} holds a checkpoint; add --resume, or use another --workdir"
                 )
-            for leftover in folder.glob(".*.partial"):
+            for leftover in folder.glob(_LEFTOVERS):
                 leftover.unlink()
             return first
         try:
@@ -77,7 +79,7 @@ class Checkpoint:
                 f"cannot make {folder}: {error.strerror}; use another --workdir"
             ) from error
         require_writable(manifest)
-        if any(folder.glob("piece-*.npz")):
+        if any(folder.glob(_PIECES)):
             raise InputError(
                 f"{folder} holds a checkpoint without {_MANIFEST}; use another --workdir"
             )
@@ -89,7 +91,7 @@ class Checkpoint:
 
     def names(self) -> list[str]:
         """The names of all the pieces in the folder."""
-        paths = self.folder.glob("piece-*.npz") if self.folder else ()
+        paths = self.folder.glob(_PIECES) if self.folder else ()
         return sorted(_read(path, with_arrays=False)[0] for path in paths)
 
     def recall(self, name: str, compute: Callable[[], Saved]) -> Saved:
@@ -132,6 +134,13 @@ def _read(path: Path, with_arrays: bool = True) -> tuple[str, Saved]:
             return header["name"], Saved(header["facts"], arrays)
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged; delete it, and that part is done again") from error
+
+
+def stored_files(workdir: Path) -> tuple[list[Path], list[Path]]:
+    """The manifests, which are never replaced, and the files that a run may replace or remove."""
+    folders, patterns = [workdir, *workdir.glob("goal-*")], (_PIECES, _LEFTOVERS)
+    pieces = [file for folder in folders for each in patterns for file in folder.glob(each)]
+    return [folder / _MANIFEST for folder in folders], pieces
 
 
 def stored_version(folder: Path) -> int | None:

@@ -1,5 +1,7 @@
 """The errors that the library raises."""
 
+from collections.abc import Sequence
+
 
 class MuscoError(Exception):
     """A run failed. The message is one line that names the cause."""
@@ -13,3 +15,8 @@ def first_line(error: BaseException, limit: int = 300) -> str:
     """Another library's error, cut to fit inside a one-line message."""
     text = " ".join(str(error).split()) or type(error).__name__
     return text if len(text) <= limit else f"{text[:limit]}..."
+
+
+def first_few(names: Sequence[str], limit: int) -> str:
+    """A list of names, cut to fit inside a one-line message."""
+    return ", ".join(names[:limit]) + (", ..." if names[limit:] else "")

@@ -1,6 +1,7 @@
 """What the score that judges `--max-drop` cannot see, told before the long work."""
 
 from onnx_musco.commands.setup import Setup
+from onnx_musco.errors import first_few
 from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
@@ -13,14 +14,16 @@ def warn_of_blind_spots(setup: Setup) -> None:
     if score.metric in ("custom", "closeness"):
         return
     if missing := setup.scorer.missing_classes:
+        named = first_few(missing, _NAMED_AT_MOST)
         warn(
             f"{len(missing)} of the model's classes are missing from the scored samples "
-            f"({_some(missing)}), so --max-drop does not protect them; add samples of them"
+            f"({named}), so --max-drop does not protect them; add samples of them"
         )
     if unread := _unprotected_outputs(setup.reference.given, list(task.outputs)):
+        seen, unseen = (first_few(names, _NAMED_AT_MOST) for names in (task.outputs, unread))
         warn(
-            f"the score reads only {_some(list(task.outputs))}, so it cannot move when "
-            f"{_some(unread)} is harmed; use --task other, or --exclude the layers that lead there"
+            f"the score reads only {seen}, so it cannot move when "
+            f"{unseen} is harmed; use --task other, or --exclude the layers that lead there"
         )
 
 
@@ -29,7 +32,3 @@ def _unprotected_outputs(network: Network, read: list[str]) -> list[str]:
     seen = network.computing(read).producers
     unseen = network.downstream(e.result for e in find_layers(network) if e.result not in seen)
     return [name for name in network.output_names if name in unseen]
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:_NAMED_AT_MOST]) + ", ..." * (len(names) > _NAMED_AT_MOST)

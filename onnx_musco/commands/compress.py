@@ -123,7 +123,8 @@ def _account(
             "the result is specialized to the samples: what they did not need was removed, "
             "so on inputs of another kind it can lose far more"
         )
-    costs, unfitted = (search.costs, None) if search.came_to_fits else (None, reasons.NO_FIT_NEEDED)
+    costs = search.costs if search.came_to_fits and not options.leaves_out("ranks") else None
+    unfitted = None if search.came_to_fits else reasons.NO_FIT_NEEDED
     if trials.fits_lost():
         unfitted = reasons.NO_FIT_WON
     sizes = dict(pruned.sizes) if pruned else {}

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from onnx_musco.arrays import shapes_of
 from onnx_musco.commands.output import staged
 from onnx_musco.commands.setup import Setup
 from onnx_musco.graph.costs import count_parameters
@@ -94,7 +95,7 @@ def deliver(
         quantized=quantize is not None,
         float_layers=list(quantize.float_layers) if quantize else [],
         merged_tokens=merge.count if merge else 0,
-        timed_shapes={name: list(array.shape) for name, array in deployment.feed.items()},
+        timed_shapes=shapes_of(deployment.feed),
         other_shapes=other_shapes,
         examples=setup.scorer.examples(draft.finished) if winner else [],
         seconds=time.perf_counter() - notes.started,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from onnx_musco.algebra.rank_rules import extreme_ranks
+from onnx_musco.arrays import shapes_of
 from onnx_musco.commands.forecast import forecast
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.commands.setup import set_up
@@ -90,7 +91,7 @@ def inspect(
                 warn(f"there is no forecast: {error}")
     return {
         "model": loaded.label,
-        "inputs": {name: list(array.shape) for name, array in feed.items()},
+        "inputs": shapes_of(feed),
         "parameters": count_parameters(network),
         "macs": costs.total // samples.rows_a_sample,
         "latency_ms": 1e3 * float(np.median(times[0])),

@@ -9,6 +9,7 @@ import numpy as np
 import onnx
 
 from onnx_musco.arrays import Feed, as_array
+from onnx_musco.checkpoint import stored_files
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.commands.shared import paths_among
 from onnx_musco.errors import InputError, MuscoError, first_line
@@ -30,7 +31,8 @@ def protecting_inputs(given: Arguments, options: TrainingOptions, *named: object
     """
     models = (given.output, external_data_path(given.output)) if given.output else ()
     outputs = [*models, *given.reports]
-    manifests, pieces = _checkpoint_files(options.workdir)
+    workdir = options.workdir
+    manifests, pieces = ([], []) if workdir is None else stored_files(Path(workdir))
     arguments = given.model, given.data, given.val_data, options.val_labels, options.tokenizer
     taken = [*paths_among([*arguments, *named]), *manifests, *pieces]
     for path in outputs:
@@ -45,16 +47,6 @@ def protecting_inputs(given: Arguments, options: TrainingOptions, *named: object
             # Also after a failure, which may come from taking an earlier output for an input.
             if opened:
                 raise _overwriting(*opened.popitem())
-
-
-def _checkpoint_files(workdir: Path | str | None) -> tuple[list[Path], list[Path]]:
-    """The manifests, which are never replaced, and the files that a run may replace or remove."""
-    if workdir is None:
-        return [], []
-    folders = [Path(workdir), *Path(workdir).glob("goal-*")]
-    patterns = ("piece-*.npz", ".*.partial")
-    pieces = [file for folder in folders for each in patterns for file in folder.glob(each)]
-    return [folder / "checkpoint.json" for folder in folders], pieces
 
 
 def _overwriting(output: Path, needed: Path | str) -> InputError:

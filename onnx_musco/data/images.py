@@ -21,7 +21,7 @@ from onnx_musco.data.labels.classes import folder_labels
 from onnx_musco.data.labels.matching import sibling_names
 from onnx_musco.data.pixels import Convention, ImageTransform, Placement
 from onnx_musco.data.reading import visible_files
-from onnx_musco.errors import InputError
+from onnx_musco.errors import InputError, first_few
 from onnx_musco.events import track, warn
 
 MAX_PIXELS = 170_000_000
@@ -171,7 +171,7 @@ def image_dataset(
         warnings.simplefilter("ignore")
         readable = np.array(list(track(pool.map(decodes, files), "Checking images", len(files))))
     broken = [str(file.relative_to(folder)) for file, good in zip(files, readable) if not good]
-    named = ", ".join(broken[:_NAMED_AT_MOST]) + (", ..." if broken[_NAMED_AT_MOST:] else "")
+    named = first_few(broken, _NAMED_AT_MOST)
     if not readable.any():
         raise InputError(f"no image in {folder} can be read ({named}); save them as JPEG or PNG")
     if broken:

@@ -229,6 +229,10 @@ class Options(TrainingOptions):
         """Whether the search is free to use the technique of that name."""
         return self.plan is None and not self.reductions().isdisjoint(["all", reduction])
 
+    def leaves_out(self, reduction: str) -> bool:
+        """Whether `--reduce` rules the technique of that name out. A plan may use any."""
+        return self.plan is None and not self.reduces(reduction)
+
     def dictates(self) -> bool:
         """Whether the options say what is fitted, so that the search does not."""
         return self.plan is not None or self.rank_rule() != "auto" or self.asks_for("none")

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from onnx_musco.arrays import Feed
+from onnx_musco.arrays import Feed, shapes_of
 from onnx_musco.data.spec import InputSpec
 from onnx_musco.events import warn
 from onnx_musco.report.model import ShapeTiming
@@ -64,7 +64,7 @@ def _affordable(feeds: list[Feed], deployment: Deployment, seconds: float) -> It
 
 def _timed(deployment: Deployment, model: Model, feed: Feed) -> ShapeTiming | None:
     """None unless both models run on the feed."""
-    shapes = {name: list(array.shape) for name, array in feed.items()}
+    shapes = shapes_of(feed)
     if deployment.failure(deployment.given, feed):
         return None
     if cause := deployment.failure(model, feed):

@@ -16,10 +16,10 @@ _ELSEWHERE = "the budget is met with less damage elsewhere"
 def layer_reasons(
     scope: Scope, options: Options, costs: Costs | None, unfitted: str | None
 ) -> dict[str, str]:
-    """`costs` are None if the run ended before any fit. `unfitted` is why the result has none."""
+    """`costs` are None if no chain was weighed. `unfitted` is why the result has no fit."""
     reasons, align = dict(scope.selection.reasons), options.align
     for layer, listed in scope.chains.items():
-        if options.plan is None and not options.reduces("ranks"):
+        if options.leaves_out("ranks"):
             reason = f"left out by --reduce {options.reduce}"
         elif costs is None:
             reason = NO_FIT_NEEDED

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from onnx_musco.arrays import Feed
+from onnx_musco.arrays import Feed, shapes_of
 from onnx_musco.errors import InputError
 from onnx_musco.runtime.session import Model, loadable, runtime_errors
 
@@ -39,6 +39,6 @@ def repeater(model: Model, threads: int, feed: Feed) -> Callable[[], object]:
     with runtime_errors(), loadable(model) as source:
         graph = core.read_model(source)
         taken = {port.any_name: feed[(port.names & feed.keys()).pop()] for port in graph.inputs}
-        graph.reshape({name: list(array.shape) for name, array in taken.items()})
+        graph.reshape(shapes_of(taken))
         request = core.compile_model(graph, "CPU", settings).create_infer_request()
     return lambda: request.infer(taken, share_inputs=True, share_outputs=True)

@@ -75,8 +75,18 @@ class Ladder:
         """The steps that carry a plan out. Over several `rounds`, ranks fall by equal factors."""
         chains: Plan = {site: pick for site, pick in plan.items() if isinstance(site, ChainSite)}
         at_once: Plan = {site: pick for site, pick in plan.items() if site not in chains}
-        menus, costs = self._pricing.menus_after(at_once) if rounds > 1 else [], self._costs
-        cut, plans = costs.cut_for(min(total_saving(costs, plan), 0.99 * costs.total)), [chains]
+        plans = self._descent(at_once, chains, rounds) if rounds > 1 else [chains]
+        return [
+            technique.step_for(choices)
+            for each in (at_once, *plans)
+            for technique in self._techniques
+            if (choices := choices_in(each, technique.step.name))
+        ]
+
+    def _descent(self, at_once: Plan, chains: Plan, rounds: int) -> list[Plan]:
+        """Each round's chains, which end with the given ones and never change their method."""
+        menus, costs, plans = self._pricing.menus_after(at_once), self._costs, [chains]
+        cut = costs.cut_for(min(total_saving(costs, {**at_once, **chains}), 0.99 * costs.total))
         for number in range(rounds - 1, 0, -1):
             menus = [
                 menu.where([_covers(c, menu.site.choices[pick]) for c in menu.choices])
@@ -85,12 +95,7 @@ class Ladder:
             ]
             saving = self._saving_for(cut ** (number / rounds)) - total_saving(costs, at_once)
             plans.insert(0, _knapsack(menus, saving)[2])
-        return [
-            technique.step_for(choices)
-            for each in (at_once, *plans)
-            for technique in self._techniques
-            if (choices := choices_in(each, technique.step.name))
-        ]
+        return plans
 
     def _cut(self, plan: Plan) -> float:
         if self._costs.exact or self._speedup_of is None:

@@ -73,8 +73,11 @@ class Trials:
         self._races: dict[tuple[Recipe, Recipe], float] = {}
         self.scored: dict[Recipe, Trial] = {}
         self.best: Candidate | None = None
-        self.winner: Winner | None = None
         self.any_within_limit = False
+
+    @property
+    def winner(self) -> Winner | None:
+        return self._as_winner(self.best) if self.best else None
 
     def judge(
         self, candidate: Candidate, limit: Limit | None, rival: Gain | None = None
@@ -90,10 +93,8 @@ class Trials:
         logger.info("%s", verdict)
         self.any_within_limit |= used <= 1
         if verdict.accepted and self._beats_best(candidate, trial):
-            number = list(self.scored).index(candidate.recipe) + 1
-            self.winner = Winner(candidate.recipe, candidate.draft, trial, number)
             self.best = candidate
-            self._on_best(self.winner)
+            self._on_best(self._as_winner(candidate))
         return verdict
 
     def could_win(self, candidate: Candidate) -> bool:
@@ -125,6 +126,11 @@ class Trials:
     @property
     def _by_speed(self) -> bool:
         return self._goal.measure == "latency"
+
+    def _as_winner(self, candidate: Candidate) -> Winner:
+        recipe = candidate.recipe
+        number = list(self.scored).index(recipe) + 1
+        return Winner(recipe, candidate.draft, self.scored[recipe], number)
 
     def _beats_best(self, candidate: Candidate, trial: Trial) -> bool:
         winner = self.winner

@@ -13,11 +13,8 @@ _VALUES_SHOWN = 6
 
 class Other(Task[None]):
     name = "other"
-    default_limit, ruin, typical = (
-        Allowance(error=0.12),
-        Allowance(error=0.4),
-        Typical(0.05, 12, 12),
-    )
+    default_limit, ruin = Allowance(error=0.12), Allowance(error=0.4)
+    typical = Typical(0.05, 12, 12)
 
     def __init__(self, shown: Sequence[str]) -> None:
         self.reason, self.sure, self._shown = "the outputs fit no other task", False, shown

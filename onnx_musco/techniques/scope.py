@@ -50,7 +50,7 @@ def find_scope(
         depthwise = {e.name for e in selection.found if isinstance(e, Layer) and e.form.groups > 1}
         untouched |= {each.name for each in selection.found} - included - depthwise
     chains = selection.choices(options.chain_method(), options.align)
-    if options.plan is None and not options.reduces("ranks"):
+    if options.leaves_out("ranks"):
         chains = {layer: [] for layer in chains}
     return Scope(selection, chains, *select_widths(found, selection, untouched))
 

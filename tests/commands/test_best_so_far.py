@@ -76,23 +76,8 @@ def test_a_better_model_takes_its_place_and_no_earlier_file_is_touched(files, mo
     for path in earlier:
         path.write_text("an earlier run's")
     fail_in_fit(monkeypatch, KeyboardInterrupt(), after=2)
-    assert (
-        main(
-            [
-                "compress",
-                "model.onnx",
-                "--data",
-                "data.npy",
-                "--rate",
-                "1.5",
-                "--steps",
-                "3",
-                "--epochs",
-                "0",
-            ]
-        )
-        == 130
-    )
+    command = "compress model.onnx --data data.npy --rate 1.5 --steps 3 --epochs 0"
+    assert main(command.split()) == 130
     path = named_path(capsys.readouterr().err)
     assert left_behind() == sorted(each.name for each in (path, *earlier))
     assert all(each.read_text() == "an earlier run's" for each in earlier)

@@ -123,21 +123,8 @@ def test_no_model_is_scored_twice(machine, monkeypatch):
 
 
 def test_reduce_none_gives_int8_alone_and_fits_nothing(files, capsys):
-    assert (
-        main(
-            [
-                "compress",
-                "model.onnx",
-                "--data",
-                "data.npy",
-                "--reduce",
-                "none",
-                "--quantize",
-                "int8",
-            ]
-        )
-        == 0
-    )
+    command = "compress model.onnx --data data.npy --reduce none --quantize int8"
+    assert main(command.split()) == 0
     assert "no fit was asked for, so it is only quantized" in capsys.readouterr().out
     activities = set()
     result, report = compress(
