@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest openvino ort-training ray
+.PHONY: demo benchmark test test-lowest openvino ort-training ray
 
 demo: .venv/installed
 	mkdir -p build
@@ -16,6 +16,10 @@ test: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# ONLY names rows, and INPUTS folders with models and data. See docs/benchmarks.md.
+benchmark: .venv/installed-benchmarks
+	$(BIN)/python -m benchmarks $(ONLY) --inputs $(INPUTS)
 
 # The oldest release of each dependency that pyproject.toml allows. Those need Python 3.10 or 3.11.
 test-lowest: .venv-lowest/installed
@@ -37,6 +41,10 @@ ort-training: .venv-ort-training/installed
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv/installed-benchmarks: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	touch $@
 
 .venv-lowest/installed: pyproject.toml

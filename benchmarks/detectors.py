@@ -5,13 +5,11 @@ import io
 from dataclasses import dataclass
 
 import numpy as np
-from harness import session
 from PIL import Image
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
-from scipy.special import expit
 
-YOLOV3_ANCHORS = {13: [(81, 82), (135, 169), (344, 319)], 26: [(23, 27), (37, 58), (81, 82)]}
+from benchmarks.sessions import session
 
 
 def corners(centres, sizes):
@@ -35,21 +33,6 @@ def decode_yolox(outputs):
     return boxes, rows[:, 4:5] * rows[:, 5:]
 
 
-def decode_yolov3(outputs):
-    boxes, scores = [], []
-    for output in outputs:
-        side = output.shape[-1]
-        for rows, anchor in zip(output.reshape(3, 85, -1).transpose(0, 2, 1), YOLOV3_ANCHORS[side]):
-            centres = (expit(rows[:, :2]) + cells(side)) * 416 / side
-            boxes.append(corners(centres, np.exp(rows[:, 2:4]) * anchor))
-            scores.append(expit(rows[:, 4:5]) * expit(rows[:, 5:]))
-    return np.vstack(boxes), np.vstack(scores)
-
-
-def decode_ultraface(outputs):
-    return outputs[1][0] * [320, 240, 320, 240], outputs[0][0][:, 1:]
-
-
 def suppressed(boxes, scores, overlap):
     """Rows of corners, score and class."""
     found = []
@@ -69,22 +52,19 @@ def suppressed(boxes, scores, overlap):
 
 @dataclass(frozen=True)
 class Detector:
-    """`place` is where a letterboxed picture lies, from 0 to 1, or None to stretch it."""
+    """`place` is where a letterboxed picture lies, from 0 to 1."""
 
     decode: object
     size: tuple
     overlap: float
-    place: float | None = 0.5
+    place: float = 0.5
     pixels: object = staticmethod(lambda rgb: rgb / 255)
 
     def prepare(self, path):
         """The input, and the scale and shift from the picture to it."""
         image = Image.open(path).convert("RGB")
-        scale = np.divide(self.size, image.size)
-        inner = np.round(
-            np.array(image.size) * (scale if self.place is None else scale.min())
-        ).astype(int)
-        shift = ((self.size - inner) * (self.place or 0)).astype(int)
+        inner = np.round(np.multiply(image.size, min(np.divide(self.size, image.size)))).astype(int)
+        shift = ((self.size - inner) * self.place).astype(int)
         canvas = Image.new("RGB", self.size, (114, 114, 114))
         canvas.paste(image.resize(tuple(inner), Image.Resampling.BILINEAR), tuple(shift))
         values = self.pixels(np.asarray(canvas, np.float32)).transpose(2, 0, 1)[None]

@@ -1,12 +1,10 @@
 """Put a pretrained text model from Hugging Face into NAME/model.onnx, beside its tokenizer."""
 
 import argparse
-import shutil
 from pathlib import Path
 
 import torch
 import transformers
-from huggingface_hub import hf_hub_download
 
 EXPORTED = {
     "distilbert": ("distilbert/distilbert-base-uncased-finetuned-sst-2-english", "Sequence"),
@@ -50,14 +48,10 @@ def export(repository, level, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=["minilm", *EXPORTED])
+    parser.add_argument("name", choices=EXPORTED)
     name = parser.parse_args().name
     (folder := Path(name)).mkdir(exist_ok=True)
-    if name in EXPORTED:
-        export(*EXPORTED[name], folder)
-        return
-    for file in ("onnx/model.onnx", "tokenizer.json"):
-        shutil.copy(hf_hub_download("Xenova/all-MiniLM-L6-v2", file), folder / Path(file).name)
+    export(*EXPORTED[name], folder)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the jobs of pipelines.py share."""
+"""Models inside programs. Each job's `measure()` returns what `compared` makes of its models."""
 
 import logging
 import shlex
@@ -6,29 +6,17 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from onnx import TensorProto
 from onnxruntime.quantization import quantize_dynamic
 
+from benchmarks.harness import headline
+from benchmarks.sessions import cores, speedups
+from benchmarks.sources import ROOT
+
 PROGRAMS = Path(__file__).parents[1] / "programs"
-
-
-class Result(NamedTuple):
-    """`models` are the files whose size counts, and `minutes` those that making them took."""
-
-    way: str
-    speedup: float
-    models: list[Path]
-    metric: str
-    score: float
-    minutes: float | None = None
-
-
-def some(samples, arguments):
-    """The `--share` of them, evenly spread."""
-    return samples[:: round(1 / arguments.share)]
+MINUTES = 15
 
 
 def program(name, *words):
@@ -39,14 +27,23 @@ def program(name, *words):
 def record(folder, command, *flags):
     shutil.rmtree(folder, ignore_errors=True)
     words = [sys.executable, "-m", "onnx_musco", "record", "-o", folder, *flags, "--", *command]
-    subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(list(map(str, words)), cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
     return folder
 
 
-def judged_by(command, max_drop):
+def judged_by(command, max_drop, minutes=MINUTES):
     """The flags for the fastest model within a limit on that command's score."""
-    goal = ["--target", "latency=max", "--quantize", "auto", "--max-drop", max_drop]
-    return [*goal, "--metric-command", shlex.join(command)]
+    return [*headline(max_drop), "--metric-command", shlex.join(command), "--time", f"{minutes}m"]
+
+
+def compared(run, original, peer, score, feed):
+    """Timed on all cores, as the programs run them."""
+    models = original, peer, run.output
+    return run.facts | {
+        "speedups": [1, *speedups(models, feed, threads=cores(), rounds=5)],
+        "scores": [float(score(model)) for model in models],
+        "megabytes": [model.stat().st_size / 1e6 for model in models],
+    }
 
 
 def dynamic_int8(model, output, excluded=()):
@@ -66,8 +63,3 @@ def dynamic_int8(model, output, excluded=()):
 
 def feeds_in(recording):
     return (dict(np.load(path)) for path in sorted(recording.glob("*.npz")))
-
-
-def result_of(run):
-    """The model that the user has after a run, which may have found nothing."""
-    return run.output if run.report["changed"] else run.model

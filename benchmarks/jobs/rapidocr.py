@@ -1,19 +1,18 @@
 """RapidOCR's detector and recognizer, on rendered pages of Python's help."""
 
 import re
-import shutil
 import timeit
 from functools import partial
 from pathlib import Path
 from pydoc_data.topics import topics
 
 import numpy as np
-from harness import compress
 from PIL import Image, ImageDraw, ImageFont
 
-from jobs import Result, judged_by, program, record, result_of
+from benchmarks.harness import compress, folder
+from benchmarks.jobs import MINUTES, judged_by, program, record
+from benchmarks.sources import Unavailable, need_package
 
-INPUTS = {}
 PAGES = {"fit": 24, "judge": 16, "test": 40}
 # The recognizer's limit is from the score with the new detector, so the two add up.
 MAX_DROPS = 0.1, 0.2
@@ -42,46 +41,59 @@ def render(words, random):
     return page, " ".join(lines)
 
 
-def run(folder, arguments):
-    import rapidocr_onnxruntime
-    from programs.read_pages import reader
-    from programs.score_lines import errors
-
-    shipped = Path(rapidocr_onnxruntime.__file__).with_name("models")
-    originals = [shipped / f"ch_PP-OCRv4_{part}_infer.onnx" for part in ("det", "rec")]
+def write_pages(work):
+    """Each set has words of its own."""
     words = re.findall(r"[A-Za-z0-9][a-z0-9']*[,.]?", " ".join(dict.fromkeys(topics.values())))
     for seed, (name, count) in enumerate(PAGES.items()):
         own = words[seed * len(words) // 3 : (seed + 1) * len(words) // 3]
         random = np.random.default_rng(seed)
-        pages, texts = zip(*(render(own, random) for _ in range(round(count * arguments.share))))
-        shutil.rmtree(folder / name, ignore_errors=True)
-        (folder / name).mkdir()
+        pages, texts = zip(*(render(own, random) for _ in range(count)))
+        (work / name).mkdir(exist_ok=True)
         for index, page in enumerate(pages):
-            page.save(folder / name / f"{index:03}.png")
-        (folder / f"{name}.txt").write_text("\n".join(texts))
+            page.save(work / name / f"{index:03}.png")
+        (work / f"{name}.txt").write_text("\n".join(texts))
+
+
+def measure():
+    """There is no peer: static INT8 ruins the recognizer, and dynamic INT8 is no faster."""
+    need_package("rapidocr_onnxruntime")
+    import rapidocr_onnxruntime
+
+    from benchmarks.programs.read_pages import reader
+    from benchmarks.programs.score_lines import errors
+
+    shipped, work = Path(rapidocr_onnxruntime.__file__).with_name("models"), folder("rapidocr")
+    originals = [shipped / f"ch_PP-OCRv4_{part}_infer.onnx" for part in ("det", "rec")]
+    try:
+        write_pages(work)
+    except OSError as error:
+        raise Unavailable(f"The pages need Debian's fonts-dejavu ({error}).") from error
 
     def reading(name, models):
-        return program("read_pages.py", *models, folder / name)
+        return program("read_pages.py", *models, work / name)
 
-    calls, ours, minutes = record(folder / "calls", reading("fit", originals)), [*originals], 0
+    calls, ours, runs = record(work / "calls", reading("fit", originals)), [*originals], []
+    scoring = program("score_lines.py", "characters", work / "judge.txt", "{scores}")
     for index, (model, max_drop) in enumerate(zip(originals, MAX_DROPS)):
         ours[index] = "{model}"
-        scoring = program("score_lines.py", "characters", folder / "judge.txt", "{scores}")
-        flags = [
-            "--data",
-            calls / model.stem,
-            *judged_by(scoring + reading("judge", ours), max_drop),
-        ]
-        done = compress(model.stem, model, folder, *flags, *arguments.flags)
-        ours[index], minutes = result_of(done), minutes + done.minutes
+        goal = judged_by(scoring + reading("judge", ours), max_drop, MINUTES / 2)
+        runs.append(compress(model.stem, model, "--data", calls / model.stem, *goal))
+        ours[index] = runs[-1].output
 
-    readers, pages = [reader(*originals), reader(*ours)], sorted((folder / "test").iterdir())[:8]
+    readers, pages = [reader(*originals), reader(*ours)], sorted((work / "test").iterdir())[:8]
     times = np.array(
         [[min(timeit.repeat(partial(r, p), number=1, repeat=2)) for r in readers] for p in pages]
     )
-    for way, speedup, models, took in (
-        ("The original", 1, originals, None),
-        ("onnx-musco", np.median(times[:, 0] / times[:, 1]), ours, minutes),
-    ):
-        wrong = errors("characters", (folder / "test.txt").read_text(), reading("test", models))
-        yield Result(way, speedup, models, "Character errors, %", wrong.mean(), took)
+    before, after = (
+        errors("characters", (work / "test.txt").read_text(), reading("test", models)).mean()
+        for models in (originals, ours)
+    )
+    sizes = [sum(model.stat().st_size for model in models) / 1e6 for models in (originals, ours)]
+    return runs[0].facts | {
+        "steps": [*dict.fromkeys(step for run in runs for step in run.facts["steps"])],
+        "status": max(run.status for run in runs),
+        "minutes": sum(run.minutes for run in runs),
+        "speedups": [1, None, np.median(times[:, 0] / times[:, 1])],
+        "scores": [before, None, after],
+        "megabytes": [sizes[0], None, sizes[1]],
+    }

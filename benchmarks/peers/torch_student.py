@@ -1,6 +1,6 @@
 """Texts a CPU second at which PyTorch trains a BERT-like student, on one thread.
 
-training_speed.py sends the layers' shapes and the texts' tokens. Weights and the teacher's cached
+The caller sends the layers' shapes and the texts' tokens. Weights and the teacher's cached
 outputs are random, which changes nothing in the speed.
 """
 

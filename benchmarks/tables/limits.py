@@ -1,17 +1,18 @@
-"""How often `--max-drop` holds on fresh samples, and at what cost. Arguments are as for tasks.py.
+"""How often `--max-drop` holds on fresh samples, and at what cost.
 
 Each model's ladder of cuts is made and scored once. A draw gives the product's search and its
 acceptance rule a few of the labels, and the rung that wins is judged on all the others, outside the
-product. `--only specialization` has two runs of the real command instead.
+product.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from harness import chosen, compress, heading, own_speedups, row
-from subjects import SUBJECTS
-from tasks import UNTRAINED, parser_for, remembered, score, stored_run
 
+from benchmarks.harness import folder
+from benchmarks.sessions import speedups
+from benchmarks.subjects import subject_named
 from onnx_musco.search.measure import Trial
 from onnx_musco.search.next_cut import CutSearch
 from onnx_musco.search.trials import fraction_used
@@ -78,24 +79,15 @@ class Rung:
     output_error: float = 0.0
 
 
-def run_of(name, subject, arguments, *flags):
-    if arguments.stored:
-        return stored_run(name, subject.model, arguments.out)
-    return compress(name, subject.model, arguments.out, *subject.flags, *flags, "--threads", 1)
-
-
-def ladder(name, case, subject, arguments):
+def ladder(case, subject):
     """The original, and then the rungs."""
-    flags = ["--workdir", arguments.out / f"{name}-work", "--resume", *case.flags, *UNTRAINED]
-    runs = [run_of(f"{name}-{c}", subject, arguments, *flags, f"macs={c}") for c in case.cuts]
+    flags = ["--workdir", folder(f"{subject.name}-ladder"), "--resume", "--epochs", 0, *case.flags]
+    runs = [subject.compress("rung", *flags, "--target", f"macs={cut}") for cut in case.cuts]
     models = [subject.model, *(run.output for run in runs)]
-    first, *answers = (
-        remembered(f"{name}-answers", subject.answers, model, arguments.out) for model in models
-    )
-    speedups = own_speedups(models, subject.feed())
+    first, *answers = map(subject.all_answers, models)
     return Rung(1, 1, first), [
         Rung(*each, run.score["output_error"])
-        for *each, run in zip(case.cuts, speedups, answers, runs)
+        for *each, run in zip(case.cuts, speedups(models, subject.feed()), answers, runs)
     ]
 
 
@@ -127,9 +119,9 @@ def search(case, truth, original, rungs, drawn):
     return max(sure or likely or [original], key=lambda each: each.cut), bool(sure)
 
 
-def measure(name, case, arguments):
-    subject, generator = SUBJECTS[name](arguments), np.random.default_rng(0)
-    truth, (original, rungs) = subject.truth, ladder(name, case, subject, arguments)
+def measure(name, case):
+    subject, generator = subject_named(name), np.random.default_rng(0)
+    truth, (original, rungs) = subject.truth, ladder(case, subject)
 
     def lost(rung, indices):
         before, after = (
@@ -145,32 +137,15 @@ def measure(name, case, arguments):
         rung, sure = search(case, truth, original, rungs, drawn)
         draws.append((lost(rung, fresh) <= case.limit, sure, rung.speedup / best.speedup, rung.cut))
     held, sure, speed, cut = np.transpose(draws)
-    row(name, case.limit, held.mean(), sure.mean(), np.median(speed), np.median(cut), best.cut)
-    return held.mean()
+    return {
+        "max_drop": case.limit,
+        "labels": case.labels,
+        "held": held.mean(),
+        "vouched_for": sure.mean(),
+        "share_of_best_speed": np.median(speed),
+        "macs_cut": np.median(cut),
+        "best_macs_cut": best.cut,
+    }
 
 
-def specialization(arguments):
-    heading("Fitted on", "Lost on STS-B", "Error on unlike inputs", "Warning")
-    for name in ("minilm", "minilm-on-reviews"):
-        subject = SUBJECTS[name](arguments)
-        run = run_of(f"{name}-alone", subject, arguments, *UNTRAINED, "macs=3")
-        before, after = (
-            score("minilm", subject, model, arguments.out) for model in (subject.model, run.output)
-        )
-        warning = next((w for w in run.report["warnings"] if "specialized" in w), "none")
-        row(name, before - after, run.report["steps"][-1]["error_on_unlike"], warning)
-
-
-def main():
-    arguments = parser_for(__doc__).parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    if arguments.only != ["specialization"]:
-        heading("Model", "Limit", "Held", "Vouched for", "Of the best speed", "MAC cut", "Best cut")
-        held = [measure(name, case, arguments) for name, case in chosen(CASES, arguments)]
-        row("Together", "", float(np.mean(held)), *[""] * 4)
-    if arguments.only in (None, ["specialization"]):
-        specialization(arguments)
-
-
-if __name__ == "__main__":
-    main()
+ROWS = {name: partial(measure, name, case) for name, case in CASES.items()}

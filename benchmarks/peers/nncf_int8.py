@@ -1,12 +1,9 @@
-"""NNCF's post-training quantization for OpenVINO, in the settings that its manual recommends.
-
-Needs `pip install nncf openvino`.
-"""
+"""NNCF's post-training quantization for OpenVINO, in the settings that its manual recommends."""
 
 import itertools
 import sys
 
-from stock_int8 import is_transformer
+from benchmarks.peers.stock_int8 import is_transformer
 
 SAMPLES = 300
 

@@ -1,7 +1,7 @@
 """Fine-tuning of MiniLM at `macs=8`, beside PyTorch scripts that train a student of its shapes.
 
 Time is CPU time on one core. Ours includes the teacher, the checks and building the graphs;
-PyTorch's is that of its updates alone. `--torch` is a Python that has PyTorch.
+PyTorch's is that of its updates alone.
 """
 
 import csv
@@ -9,16 +9,16 @@ import json
 import re
 import subprocess
 import time
-from pathlib import Path
 from unittest.mock import patch
 
-from harness import compress, heading, parser_with, row
-from subjects import SUBJECTS
-
 import onnx_musco
+from benchmarks.sources import ROOT, torch_python
+from benchmarks.subjects import subject_named
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.load import load
 from onnx_musco.train.learners import Learners
+
+SECONDS = 150
 
 
 def shapes(student):
@@ -32,7 +32,7 @@ def shapes(student):
     return {"table": table, "blocks": list(blocks.values())}
 
 
-def ours(subject, student, tuned, seconds):
+def ours(subject, student):
     gradients, texts = Learners.gradients, []
 
     def counted(learners, weights, lesson):
@@ -44,31 +44,20 @@ def ours(subject, student, tuned, seconds):
         patch.object(Learners, "gradients", counted),
     ):
         _, report = onnx_musco.finetune(
-            student, subject.model, subject.flags[1], output=tuned, train_time=seconds, cores=1
+            student, subject.model, subject.samples, train_time=SECONDS, cores=1
         )
     return len(texts) / report.steps[-1].training[0].seconds
 
 
-def main():
-    parser = parser_with(__doc__, "models", "data", "torch")
-    parser.add_argument("--seconds", type=float, default=150)
-    arguments = parser.parse_args()
-    subject, student = SUBJECTS["minilm"](arguments), arguments.out / "minilm-macs-8.onnx"
-    if not student.exists():
-        goal = "--target", "macs=8", "--epochs", 0
-        compress(student.stem, subject.model, arguments.out, *subject.flags, *goal)
-    pairs = csv.reader(subject.flags[1].read_text().splitlines())
+def measure():
+    python, subject = torch_python(), subject_named("minilm")
+    student = subject.compress("fitted", "--target", "macs=8", "--epochs", 0).output
+    pairs = csv.reader(subject.samples.read_text("utf-8").splitlines())
     texts = [subject.tokens(text) for pair in pairs for text in pair[:2]]
     job = json.dumps(shapes(student) | {"texts": texts, "updates": 60})
-    script = Path(__file__).with_name("torch_student.py")
-    theirs = json.loads(subprocess.check_output([arguments.torch, script], input=job.encode()))
-    heading("Way", "Texts a second", "Lost before", "After")
-    for name, speed in zip(("PyTorch, plain", "PyTorch, by length, fixed table"), theirs):
-        row(name, round(speed), "", "")
-    tuned = student.with_name("minilm-macs-8-tuned.onnx")
-    speed, original = ours(subject, student, tuned, arguments.seconds), subject.score(subject.model)
-    row("Ours", round(speed), *(original - subject.score(each) for each in (student, tuned)))
+    script = ROOT / "benchmarks/peers/torch_student.py"
+    plain, tuned = json.loads(subprocess.check_output([python, script], input=job.encode()))
+    return {"ours": ours(subject, student), "plain": plain, "tuned": tuned, "cores": 1}
 
 
-if __name__ == "__main__":
-    main()
+ROWS = {"minilm": measure}

@@ -8,9 +8,9 @@ import copy
 
 import numpy as np
 import onnx
-import stock_int8
 
 import onnx_musco
+from benchmarks.peers import stock_int8
 
 
 def variants(subject, folder, sizes, setting):

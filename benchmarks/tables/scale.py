@@ -1,10 +1,11 @@
 """Time and memory on deep graphs, many samples, very wide layers, and a model above 2 GB."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from harness import chosen, compress, heading, parser_with, row
 
+from benchmarks.harness import compress, folder
 from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.network import Network, typed
 
@@ -58,25 +59,19 @@ CASES = {
 }
 
 
-def main():
-    arguments = parser_with(__doc__).parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    heading("Model", "File, MB", "MAC cut", "Output error, %", "Minutes", "Peak GB")
-    for name, (shape, draw, *samples) in chosen(CASES, arguments):
-        g = Builder(Network.empty(17), {})
-        y = draw(g, g.input("x", np.float32, [None, *shape]))
-        model, data = arguments.out / f"{name}-original.onnx", arguments.out / f"{name}.npy"
-        replace(g.finish([y]), outputs=(typed(y, np.float32, [None] * (1 + len(shape))),)).write(
-            model
-        )
-        del g
-        np.save(data, GENERATOR.standard_normal((*(samples or [100]), *shape), np.float32))
-        run = compress(
-            name, model, arguments.out, "--data", data, "--target", "macs=1.3", "--epochs", 1
-        )
-        size = run.report["before"]["file_bytes"] / 1e6
-        row(name, size, run.cut(), 100 * run.score["output_error"], run.minutes, run.gigabytes)
+def measure(name, shape, draw, samples=100):
+    model, data = (folder("scale") / f"{name}.{ending}" for ending in ("onnx", "npy"))
+    write(model, shape, draw)
+    np.save(data, GENERATOR.standard_normal((samples, *shape), np.float32))
+    run = compress(name, model, "--data", data, "--target", "macs=1.3", "--epochs", 1)
+    megabytes = run.report["before"]["file_bytes"] / 1e6
+    return run.facts | {"megabytes": megabytes, "gigabytes": run.gigabytes}
 
 
-if __name__ == "__main__":
-    main()
+def write(path, shape, draw):
+    g = Builder(Network.empty(17), {})
+    y = draw(g, g.input("x", np.float32, [None, *shape]))
+    replace(g.finish([y]), outputs=(typed(y, np.float32, [None] * (1 + len(shape))),)).write(path)
+
+
+ROWS = {name: partial(measure, name, *case) for name, case in CASES.items()}

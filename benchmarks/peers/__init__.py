@@ -1,0 +1,1 @@
+"""The free alternatives, each at its best settings."""
