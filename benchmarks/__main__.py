@@ -3,11 +3,12 @@
 import argparse
 import datetime
 import importlib
+import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 from benchmarks import publish, sources
-from benchmarks.harness import git
 from benchmarks.layouts import LAYOUTS
 from onnx_musco.runtime.machine import describe_machine
 from onnx_musco.runtime.providers import Device
@@ -29,9 +30,17 @@ def chosen(rows, words):
     return list(dict.fromkeys(row for found in picked.values() for row in found)) or list(rows)
 
 
+def commit():
+    """The results and the pages that show them are no change to what is measured."""
+    git = partial(subprocess.run, cwd=sources.ROOT, capture_output=True, text=True)
+    changes = git(["git", "status", "--porcelain", "--", "*.py"]).stdout
+    head = git(["git", "rev-parse", "--short", "HEAD"]).stdout.strip()
+    return f"{head}, changed" if changes else head or "unknown"
+
+
 def provenance():
     return {
-        "commit": git("describe", "--always", "--dirty", "--exclude", "*"),
+        "commit": commit(),
         "date": datetime.date.today().isoformat(),
         "machine": describe_machine(Device()),
     }

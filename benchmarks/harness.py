@@ -20,10 +20,6 @@ print(status, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def git(*words):
-    return subprocess.check_output(["git", *words], cwd=ROOT, text=True).strip()
-
-
 def folder(name):
     """For the files of a row, which stay for the next run."""
     (path := BUILD / "work" / name).mkdir(parents=True, exist_ok=True)

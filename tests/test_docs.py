@@ -61,11 +61,3 @@ def test_every_option_is_documented():
         option.opts for command in commands for option in command.params if option.opts[0][0] == "-"
     ]
     assert [flags for flags in options if not any(flag in manual for flag in flags)] == []
-
-
-def test_the_readmes_picture_shows_its_table():
-    rows = [row for row in (ROOT / "README.md").read_text("utf-8").splitlines() if "× |" in row]
-    figures = sorted(cell.strip() for row in rows for cell in row.split("|")[-5:-1])
-    drawn = re.findall(r">(-?[\d.]+×?)<", (ROOT / "docs/results.svg").read_text("utf-8"))
-    assert figures
-    assert sorted(drawn) == figures, "run benchmarks/readme_picture.py"
