@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
-from onnx_musco.arrays import as_array
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.spec import InputSpec, input_specs
 from onnx_musco.errors import InputError
@@ -17,6 +14,7 @@ from onnx_musco.graph.load import ModelLike, Source, load
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.normalize import normalize, split_gemm_addends
 from onnx_musco.graph.simplify import simplify
+from onnx_musco.inputs.agreement import agree
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.noise import warn_of_noise
 from onnx_musco.runtime.providers import CPU, Device
@@ -88,22 +86,10 @@ class LoadedModel:
             session = Session(other, Device())
             for batch in data[:3].batches(2):
                 wanted, got = self.exact_session.run(batch.feed), session.run(batch.feed)
-                if not all(
-                    nearly_equal(as_array(wanted[name]), as_array(got[name])) for name in wanted
-                ):
+                if not agree(self.network, batch.feed, wanted, got):
                     warn("constants and batch norm are not folded, since that changed the outputs")
                     return False
         except (RuntimeFailure, KeyError) as error:
             logger.info("not simplified: %s", error)
             return False
         return True
-
-
-def nearly_equal(wanted: np.ndarray, got: np.ndarray) -> bool:
-    """A steep sigmoid magnifies the rounding of a few values, so those may be further off."""
-    if wanted.shape != got.shape or wanted.dtype.kind != "f":
-        return np.array_equal(wanted, got)
-    usual, worst = (1e-2, 1e-2) if wanted.dtype == np.float16 else (1e-4, 1e-2)
-    scale = float(np.abs(wanted[np.isfinite(wanted)]).max(initial=0))
-    near, all_near = (np.isclose(got, wanted, 0, e * scale, equal_nan=True) for e in (usual, worst))
-    return bool(all_near.all() and np.sum(~near) <= 1e-3 * near.size)

@@ -20,7 +20,8 @@ from onnx_musco.data.tables import TableSamples
 from onnx_musco.data.text.settings import pooling
 from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
-from onnx_musco.inputs.model import LoadedModel, nearly_equal
+from onnx_musco.inputs.agreement import agree, nearly_equal
+from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import InputOptions
 from onnx_musco.runtime.session import RuntimeFailure, Session
 
@@ -192,15 +193,15 @@ def _stacked_if_possible(model: LoadedModel, dataset: Dataset) -> Dataset:
         second = first
     both = stack([first, second])
     together = _outputs(model.exact_session, both)
-    alone = _outputs(model.exact_session, {name: array[:1] for name, array in both.items()})
+    row = {name: array[:1] for name, array in both.items()}
+    alone = _outputs(model.exact_session, row)
     if together is None or alone is None:
         return dataset
     rows = len(next(iter(both.values())))
-    for name, value in together.items():
-        if not (isinstance(value, np.ndarray) and value.shape[:1] == (rows,)):
-            return dataset
-        if not nearly_equal(alone[name], value[:1]):
-            return dataset
+    if not all(isinstance(v, np.ndarray) and v.shape[:1] == (rows,) for v in together.values()):
+        return dataset
+    if not agree(model.network, row, alone, {name: value[:1] for name, value in together.items()}):
+        return dataset
     if max(map(max, sizes)) > 1:
         single = Rows(dataset.source)
         rows_apart = Dataset.of(

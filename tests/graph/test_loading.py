@@ -7,7 +7,6 @@ from onnx import TensorProto, helper, numpy_helper
 
 from onnx_musco import InputError
 from onnx_musco.graph.load import load
-from onnx_musco.inputs.model import nearly_equal
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 from tests.graphs import normal, parse, relative, run
@@ -147,12 +146,3 @@ def test_attention_that_needs_a_declared_width_still_runs():
     assert (
         relative(Session(load(model).network, Device()).run(feed)["y"], run(model, feed)[0]) < 1e-6
     )
-
-
-@pytest.mark.parametrize(
-    ("count", "by", "alike"),
-    [(10_000, 5e-5, True), (5, 1e-3, True), (99, 1e-3, False), (1, 0.1, False)],
-)
-def test_only_a_few_values_may_differ_by_more_than_rounding(count, by, alike):
-    wanted = np.linspace(0, 1, 10_000, dtype=np.float32)
-    assert nearly_equal(wanted, wanted + by * (np.arange(10_000) < count)) == alike

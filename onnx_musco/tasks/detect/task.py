@@ -34,7 +34,7 @@ _BOX_WEIGHT = 2.3
 _UNLIKELY_WEIGHT = 0.2
 # COCO's bounds of 32 and 96 pixels a side, as shares of its images of 640.
 _AREAS = {"small": (0, 0.05**2), "medium": (0.05**2, 0.15**2), "large": (0.15**2, np.inf)}
-# Two detectors lost next to no mAP at the next smaller size, but so much of the original's boxes.
+# YOLOv8n lost next to no mAP at the next smaller size, but so much of the original's boxes.
 _RESAMPLING = 15.0
 
 

@@ -12,7 +12,7 @@ from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import narrowed_layers, with_records
-from onnx_musco.inputs.model import nearly_equal
+from onnx_musco.inputs.agreement import agree
 from onnx_musco.inputs.options import Options
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import RuntimeFailure, Session
@@ -124,7 +124,7 @@ def _agree(before: Network, after: Network, sample: Feed) -> bool:
     except RuntimeFailure as error:
         logger.info("the rewritten model does not run: %s", error)
         return False
-    return all(nearly_equal(wanted[name], got[name]) for name in names)
+    return agree(before, sample, wanted, got)
 
 
 def trainable_layers(network: Network) -> tuple[str, ...]:
