@@ -33,7 +33,7 @@ def agree(network: Network, feed: Feed, wanted: Mapping[str, Any], got: Mapping[
     for name, (old, new) in doubtful.items():
         far, jittered = ~_near(old, new), (as_array(run[name]) for run in runs)
         moves = [abs(each[far] - old[far]) for each in jittered if each.shape == old.shape]
-        if not (abs(new[far] - old[far]) < np.max(moves or [0], axis=0)).all():
+        if not np.any([abs(new[far] - old[far]) < move for move in moves], axis=0).all():
             return False
     return True
 
