@@ -17,10 +17,12 @@ from onnx_musco.data.cells import (
     heading,
     is_missing,
     is_number,
+    listed,
     plain,
 )
 from onnx_musco.data.reading import LONGEST_LINE, filled_lines, read_lines
 from onnx_musco.errors import InputError
+from onnx_musco.events import warn
 from onnx_musco.files import require_text_size
 
 _SEPARATORS = ("\t", ";", "|", ",")
@@ -166,10 +168,19 @@ def _regular_rows(
         rows.pop()
     if (start := _header_position([row.cells for row in rows[:_SNIFFED_ROWS]], known)) is not None:
         return rows, rows[start]
-    # Titles have fewer cells than the rows below them.
     filled = [sum(map(bool, row.cells)) for row in rows[:_MOST_TITLE_ROWS]]
-    rows = rows[next((i for i, count in enumerate(filled) if count > 1), 0) :]
-    return rows, rows[0] if rows and _heads_numbers(rows) else None
+    start = next((i for i, count in enumerate(filled) if count > 1), 0)
+    top, body = rows[:start], rows[start:]
+    if body and _heads_numbers(body):
+        return body, body[0]
+    # A row that fills one cell is a title, or a sample whose label is empty.
+    titles = [row for row in top if len(row.cells) == 1 or _has_word_above_numbers([row, *body])]
+    if titles:
+        warn(
+            f"{path}, line {titles[0].line}, is skipped as a title; "
+            "if it is a sample, give it as many cells as the other rows"
+        )
+    return [row for row in rows if row not in titles], None
 
 
 def _separator(path: Path, known: Collection[str], marks: Sequence[str]) -> str | None:
@@ -267,12 +278,19 @@ def _known_columns(cells: list[str], known: Collection[str]) -> list[int]:
 
 def _heads_numbers(rows: list[Row]) -> bool:
     """Whether the first row has no sentence, and a word above a column of numbers."""
-    if any(len(cell.split()) > _LONGEST_HEADING for cell in rows[0].cells):
-        return False
+    is_short = all(len(cell.split()) <= _LONGEST_HEADING for cell in rows[0].cells)
+    return is_short and _has_word_above_numbers(rows)
+
+
+def _has_word_above_numbers(rows: list[Row]) -> bool:
     return any(
-        below and not (is_number(first) or is_missing(first)) and all(map(is_number, below))
+        below and not (_are_numbers(first) or is_missing(first)) and all(map(is_number, below))
         for first, *below in zip(*(row.cells for row in rows[:_SNIFFED_ROWS]))
     )
+
+
+def _are_numbers(cell: str) -> bool:
+    return all(map(is_number, listed(cell)))
 
 
 def _usual(values: Iterable[Value]) -> Value | None:

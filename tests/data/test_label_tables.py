@@ -156,6 +156,14 @@ def test_sets_of_classes_as_people_write_them(tmp_path, file, text):
     assert (first.tolist(), second.any(), third) == ([True, False, True], False, None)
 
 
+def test_the_first_image_of_a_table_may_have_no_class(tmp_path):
+    for name in FLAT:
+        write(tmp_path / "val" / name, np.zeros((4, 4), np.uint8))
+    path = write(tmp_path / "a.csv", "0.png,\n1.png,0 2\n2.png,1\n")
+    truth = with_labels(opened_images(tmp_path / "val"), "sets of classes", path).truth
+    assert truth.read(0, (3,))[0].tolist() == [False] * 3
+
+
 def test_a_list_of_other_names_is_left_aside_with_a_warning():
     found, warning = labels("person\ncar\n", FLAT, "labels.txt")
     assert found is None and "not used" in warning

@@ -238,6 +238,22 @@ def test_a_label_that_is_also_a_heading_does_not_make_its_row_the_header(tmp_pat
     assert [entry.label for entry in entries] == ["positive", "negative", "positive", "positive"]
 
 
+@pytest.mark.parametrize(("name", "mark"), [("a.csv", ","), ("a.tsv", "\t"), ("a.txt", "\t")])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_first_row_with_an_empty_label_is_no_title(tmp_path, name, mark, order):
+    table = [("so so", ""), ("so good", "1"), ("so bad", "0"), ("no good", "0")]
+    content = "".join(mark.join(row[::order]) + "\n" for row in table)
+    found, labels, (warning,) = parsed(write(tmp_path / name, content))
+    assert (found, labels) == ([row[:1] for row in table], [-1, 1, 0, 0])
+    assert "no label for 1 of 4 rows" in warning
+
+
+@pytest.mark.parametrize("title", ["My best reviews", "My best reviews,"])
+def test_a_title_that_no_header_follows_is_named(tmp_path, title):
+    _, labels, (warning,) = parsed(write(tmp_path / "a.csv", f"{title}\n1,so good\n0,so bad\n"))
+    assert labels == [1, 0] and "line 1, is skipped as a title" in warning
+
+
 def test_labels_that_are_not_used_are_named(tmp_path):
     assert "'stars'" in parsed(write(tmp_path / "a.csv", "text,stars\na,4\nb,1\n"))[2][0]
     _, labels, warnings = parsed(write(tmp_path / "a.csv", "text,label,fold\na,pos,0\nb,neg,1\n"))

@@ -100,12 +100,14 @@ def _entries(path: Path, limit: int) -> list[Entry]:
     suffix = path.suffix.lower()
     if suffix in (".jsonl", ".ndjson"):
         return _json_entries(path, limit)
-    top = [text.strip() for _, text in islice(filled_lines(path), _SNIFFED_LINES)]
+    top = [text for _, text in islice(filled_lines(path), _SNIFFED_LINES)]
     if suffix == ".conll" or (suffix != ".csv" and _is_conll(top)):
         return list(islice(_tagged_sentences(path), limit))
     if suffix != ".txt":
         return _sheet_entries(read_sheet(path, _HEADINGS, limit))
-    if sum("\t" in line for line in top) > 0.9 * len(top):
+    # An empty label leaves a tab at the line's edge, but so does an indented text.
+    tabbed = [line.strip() for line in top if "\t" in line]
+    if len(tabbed) > 0.9 * len(top) and _mostly(["\t" in line for line in tabbed]):
         return _sheet_entries(read_sheet(path, _HEADINGS, limit, ["\t"]))
     return [Entry(line, (text.strip(),)) for line, text in islice(filled_lines(path), limit)]
 
