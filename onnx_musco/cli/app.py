@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,7 +29,6 @@ _REPORT_FORMATS: dict[str, Callable[[Report], str]] = {
 }
 
 _METRIC_OPTIONS = "metric_command", "metric_timeout"
-_timing = partial(a.in_panel, "Deployment")
 
 app = typer.Typer(
     add_completion=False,
@@ -52,10 +50,20 @@ def root(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Make an ONNX model smaller and faster: fewer ranks, neurons and tokens, and INT8."""
+    """Make a trained ONNX model faster and smaller, under a limit on the accuracy that it loses.
+
+    It combines low-rank factorization, pruning, token merging, distillation
+    and INT8 post-training quantization. It needs samples of the model's inputs,
+    but no training code.
+
+    \b
+    For the fastest model that loses at most one point:
+      onnx-musco compress model.onnx --data samples/ --val-data labelled/ \\
+          --target latency=max --max-drop 1 --quantize auto
+    """
 
 
-@app.command()
+@app.command(cls=a.Command)
 @a.with_options(Options)
 def compress(
     model: a.Model,
@@ -63,44 +71,49 @@ def compress(
     data: a.Data = None,
     val_data: a.ValData = None,
     reports: a.Reports = None,
+    verbose: a.Verbose = False,
     as_json: a.Json = False,
     **options: Any,
 ) -> int:
-    """Compress a model. With no goal, aim for half the MACs but keep it close to the original."""
+    """Make a model faster and smaller, and measure what that gained and lost.
+
+    With no goal, it aims for half the arithmetic, but stays close to the original.
+    """
     settings = Options.of(a.parsed(options))
     output = output or model.parent / f"{model.stem}.musco.onnx"
     with watching() as progress:
         given = Arguments(model, data, val_data, output, None, progress, _checked(reports))
         _, report = run_compress(given, settings)
-    return _conclude(report, given.reports, as_json)
+    return _conclude(report, given.reports, as_json, verbose)
 
 
-@app.command()
+@app.command(cls=a.Command)
 @a.with_options(TrainingOptions)
 def finetune(
     model: a.Model,
-    teacher: Annotated[Path, typer.Option(help="The original model.", show_default=False)],
-    output: Annotated[Path, typer.Option("-o", "--output", help="Where to write the result.")],
+    teacher: Annotated[Path, a.main("Imitate this model, the original.")],
+    output: Annotated[Path, a.main("Write the model here.", "-o", "--output")],
     data: a.Data = None,
     val_data: a.ValData = None,
     reports: a.Reports = None,
+    verbose: a.Verbose = False,
     as_json: a.Json = False,
     **options: Any,
 ) -> int:
-    """Train a compressed model further, to imitate its original."""
+    """Train a compressed model further, by distillation from its original."""
     settings = TrainingOptions.of(a.parsed(options))
     with watching() as progress:
         given = Arguments(model, data, val_data, output, None, progress, _checked(reports))
         _, report = run_finetune(given, teacher, settings)
-    return _conclude(report, given.reports, as_json)
+    return _conclude(report, given.reports, as_json, verbose)
 
 
-@app.command()
+@app.command(cls=a.Command)
 @a.with_options(InputOptions, without=("val_labels", *_METRIC_OPTIONS))
 def inspect(
     model: a.Model,
     data: a.Data = None,
-    quick: Annotated[bool, typer.Option("--quick", help="Leave out the forecast.")] = False,
+    quick: Annotated[bool, a.main("Leave out the forecast.", "--quick")] = False,
     as_json: a.Json = False,
     **options: Any,
 ) -> int:
@@ -110,26 +123,26 @@ def inspect(
     return _show(found, tables.show_inspection, as_json)
 
 
-@app.command()
+@app.command(cls=a.Command)
 @a.with_options(InputOptions, without=("threads", "batch", "seed"))
 def evaluate(
     models: a.Models, val_data: a.ValData = None, as_json: a.Json = False, **options: Any
 ) -> int:
-    """Score models, and their closeness to the first."""
+    """Score models at their task, and show what each loses against the first."""
     with watching() as progress:
         scored = onnx_musco.evaluate(models, val_data, progress=progress, **a.parsed(options))
     return _show(scored, tables.show_scores, as_json)
 
 
-@app.command()
+@app.command(cls=a.Command)
 @a.with_options(InputOptions, without=("task", "task_output", "val_labels", *_METRIC_OPTIONS))
 def bench(
     models: a.Models,
     data: a.Data = None,
-    threads: Annotated[list[str] | None, _timing("One count or several: 1,2. Repeatable.")] = None,
-    batch: Annotated[list[str] | None, _timing("One size or several: 1,8. Repeatable.")] = None,
-    seconds: Annotated[float | None, _timing("How long to time each setting. Default: 5.")] = None,
-    layers: Annotated[bool, typer.Option("--layers", help="Show the time by layer too.")] = False,
+    threads: Annotated[list[str] | None, a.timing("Time each thread count: 1,2.")] = None,
+    batch: Annotated[list[str] | None, a.timing("Time each batch size: 1,8.")] = None,
+    seconds: Annotated[float | None, a.timing("Time each setting this long. Default: 5.")] = None,
+    layers: Annotated[bool, a.output("Also print each layer's time.", "--layers")] = False,
     as_json: a.Json = False,
     **options: Any,
 ) -> int:
@@ -145,9 +158,9 @@ def bench(
 @app.command(context_settings={"allow_interspersed_args": False})
 def record(
     program: Annotated[list[str], typer.Argument(help="After --: the program and its arguments.")],
-    output: Annotated[Path, typer.Option("-o", "--output", help="A new folder.")],
-    max_samples: Annotated[int, typer.Option(min=1, help="The most calls kept a model.")] = 1000,
-    max_megabytes: Annotated[float, typer.Option(min=0, help="Their most size a model.")] = 2000,
+    output: Annotated[Path, typer.Option("-o", "--output", help="Save to this new folder.")],
+    max_samples: Annotated[int, typer.Option(min=1, help="Keep this many calls a model.")] = 1000,
+    max_megabytes: Annotated[float, typer.Option(min=0, help="Keep this many MB a model.")] = 2000,
 ) -> int:
     """Run a Python program, and save what it feeds to ONNX Runtime as samples for --data."""
     status, models = run_record(program, output, max_samples, max_megabytes * 1e6)
@@ -162,13 +175,13 @@ def _checked(reports: list[Path] | None) -> list[Path]:
     return reports or []
 
 
-def _conclude(report: Report, paths: Sequence[Path], as_json: bool) -> int:
+def _conclude(report: Report, paths: Sequence[Path], as_json: bool, verbose: bool) -> int:
     for path in paths:
         write_text(path, _REPORT_FORMATS[path.suffix.lower()](report))
     if as_json:
         print(report.to_json())
     else:
-        tables.show_report(report)
+        tables.show_report(report, verbose)
     return 0 if report.goal_met else GOAL_NOT_MET
 
 

@@ -4,15 +4,17 @@ import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, fields
+from functools import partial
 from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from onnx_musco.arrays import Shape
 from onnx_musco.errors import InputError
-from onnx_musco.inputs.options import InputOptions, flag
+from onnx_musco.inputs.options import InputOptions, Panel, flag
 
 _Command = Callable[..., int]
 # Options that the API takes as numbers or shapes are text on the command line.
@@ -24,26 +26,45 @@ _SPELLED_AS: dict[object, Any] = {
 }
 
 
-def in_panel(panel: str | None, text: str, *flags: str) -> Any:
-    return Option(*flags, help=text, rich_help_panel=panel, show_default=False)
+def in_panel(panel: Panel, text: str, *flags: str) -> Any:
+    return Option(*flags, help=text, rich_help_panel=panel.value, show_default=False)
 
+
+main, output, timing = (partial(in_panel, e) for e in (Panel.MAIN, Panel.OUTPUT, Panel.TIMING))
 
 Model = Annotated[Path, Argument(help="An .onnx file.", show_default=False)]
-Models = Annotated[list[Path], Argument(help="The original first.", show_default=False)]
+Models = Annotated[list[Path], Argument(help=".onnx files, the original first.")]
 Output = Annotated[
-    Path | None, Option("-o", "--output", help="Default: MODEL's stem and .musco.onnx.")
+    Path | None, output("Write the model here. Default: MODEL.musco.onnx.", "-o", "--output")
 ]
 Reports = Annotated[
-    list[Path] | None, Option("--report", help="A .json or .html file. Repeatable.")
+    list[Path] | None, output("Write a full report, as .html or .json. Repeatable.", "--report")
 ]
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Json = Annotated[bool, output("Print the result as JSON.", "--json")]
+Verbose = Annotated[bool, output("Also print each layer, and each model tried.", "--verbose")]
 Data = Annotated[
     Path | None,
-    in_panel("Data", "Samples: an image folder, a data.yaml, a file of texts, or arrays."),
+    main(
+        "Give samples of the model's inputs, as for calibration: an image folder, a data.yaml, "
+        "a file of texts, or NumPy arrays. They need no labels."
+    ),
 ]
 ValData = Annotated[
-    list[Path] | None, in_panel("Data", "Samples to score on. Labels are optional. Repeatable.")
+    list[Path] | None,
+    main(
+        "Measure the loss on these samples: by their labels, or else against the original's "
+        "answers. Repeatable."
+    ),
 ]
+
+
+class Command(TyperCommand):
+    """Lists `--help` last, and not in a group of its own before all others."""
+
+    def get_help_option(self, context: Any) -> Any:
+        option: Any = super().get_help_option(context)
+        option.rich_help_panel = Panel.RUN.value
+        return option
 
 
 def with_options(
@@ -52,14 +73,20 @@ def with_options(
     """Show Typer the options of `kind` in place of a command's `**options`."""
 
     def decorate(command: _Command) -> _Command:
-        *own, _ = inspect.signature(command).parameters.values()
+        argument, *own, _ = inspect.signature(command).parameters.values()
         taken = {*without, *(parameter.name for parameter in own)}
         added = [_parameter(option) for option in fields(kind) if option.name not in taken]
-        command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        options = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *added)]
+        signature = inspect.Signature([argument, *sorted(options, key=_place_in_help)])
+        command.__signature__ = signature  # type: ignore[attr-defined]
         command.__annotations__ |= {parameter.name: parameter.annotation for parameter in added}
         return command
 
     return decorate
+
+
+def _place_in_help(option: inspect.Parameter) -> int:
+    return list(Panel).index(Panel(get_args(option.annotation)[1].rich_help_panel))
 
 
 def _parameter(option: Field[Any]) -> inspect.Parameter:

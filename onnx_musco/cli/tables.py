@@ -13,13 +13,14 @@ from onnx_musco.cli.terminal import console, printable, say
 from onnx_musco.data.recording import Recording
 from onnx_musco.report import summary
 from onnx_musco.report.model import Report, WidthReport
+from onnx_musco.report.verdict import verdict
 from onnx_musco.runtime.timing import Interval
 
 _NAMES_SHOWN = 6
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Columns with nothing in them are left out."""
+    """Columns with nothing in them are left out, and so is a table without rows."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
     columns = zip_longest(*(map(printable, row) for row in (headings, *rows)), fillvalue="")
     filled = [(heading, cells) for heading, *cells in columns if any(cells)]
@@ -27,7 +28,8 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         table.add_column(heading, overflow="fold")
     for row in zip(*(cells for _, cells in filled)):
         table.add_row(*row)
-    console().print(table)
+    if filled:
+        console().print(table)
 
 
 def _reasons(title: str, names_by_reason: Mapping[str, list[str]]) -> None:
@@ -36,23 +38,21 @@ def _reasons(title: str, names_by_reason: Mapping[str, list[str]]) -> None:
         say(f"{title} ({reason}): {', '.join(names[:_NAMES_SHOWN])}{more}")
 
 
-def show_report(report: Report) -> None:
-    if rows := summary.width_rows(report):
-        _table(summary.WIDTH_HEADINGS, rows)
-    if rows := list(map(summary.layer_row, summary.changed_layers(report))):
-        _table(summary.LAYER_HEADINGS, rows)
-    _reasons("Left alone", summary.left_alone(report))
-    _reasons("Not narrowed", summary.whole_widths(report.widths))
-    if rows := summary.trial_rows(report):
-        _table(summary.TRIAL_HEADINGS, rows)
+def show_report(report: Report, verbose: bool) -> None:
+    if verbose:
+        _table(summary.WIDTH_HEADINGS, summary.width_rows(report))
+        _table(summary.LAYER_HEADINGS, map(summary.layer_row, summary.changed_layers(report)))
+        _reasons("Left alone", summary.left_alone(report))
+        _reasons("Not narrowed", summary.whole_widths(report.widths))
+        _table(summary.TRIAL_HEADINGS, summary.trial_rows(report))
     _table(summary.TOTAL_HEADINGS, summary.total_rows(report))
-    for name, fact in summary.facts(report):
+    for name, fact in summary.facts(report, verbose):
         say(f"{name}: {fact}")
     for warning in report.warnings:
         say(f"Note: {warning}")
-    if promise := summary.promise_text(report):
-        say(promise)
-    say(f"Wrote {report.output}" if report.output else "No model was written.")
+    say("")
+    for name, sentence in verdict(report).items():
+        say(f"{name + ':':7}{sentence}")
 
 
 def show_inspection(found: Mapping[str, Any]) -> None:
@@ -71,8 +71,7 @@ def show_inspection(found: Mapping[str, Any]) -> None:
     headings = "Layer", "Operator", "Shape", "MACs", "Time", "EVBMF rank", "Note"
     _table(headings, map(row, found["layers"]))
     widths = [WidthReport(**each) for each in found["widths"]]
-    if rows := [(each.name, each.kind, each.units) for each in widths if not each.reason]:
-        _table(summary.WIDTH_HEADINGS, rows)
+    _table(summary.WIDTH_HEADINGS, [(e.name, e.kind, e.units) for e in widths if not e.reason])
     _reasons("Cannot be narrowed", summary.whole_widths(widths))
     others = sorted(found["other_time_shares"].items(), key=lambda item: -item[1])[:5]
     inputs = ", ".join(f"{name} {summary.sizes(shape)}" for name, shape in found["inputs"].items())

@@ -54,7 +54,7 @@ def deliver(
     quantize, merge = recipe.last(Quantize), recipe.last(MergeTokens)
     batch = reference.data.rows_a_sample
     layers = layer_reports(reference, draft.network, deployment, draft.errors, notes.reasons)
-    after, device, other_shapes = None, deployment.device, []
+    after, device, other_shapes, files = None, deployment.device, [], list[Path]()
     if winner:
         with staged(draft.finished, model, reference.data.sample(0), output) as files:
             gain, latency = final_timing(deployment, files[-1], draft.network if quantize else None)
@@ -108,5 +108,7 @@ def deliver(
         ],
         drops_by_size=scorer.drops_by_size(draft.finished) if recipe.all(Downscale) else {},
         examples=scorer.examples(draft.finished) if winner else [],
+        scored_kind=scorer.data.kind,
+        weights_file=str(output.with_name(files[0].name)) if output and files[1:] else None,
         seconds=time.perf_counter() - notes.started,
     )

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from enum import Enum
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -24,8 +25,22 @@ _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600}
 Self = TypeVar("Self", bound="InputOptions")
 
 
+class Panel(Enum):
+    """The groups of options in `--help`, in their order."""
+
+    MAIN = "Main options"
+    OUTPUT = "Output"
+    GOAL = "Goal and techniques"
+    SAMPLES = "Reading the samples"
+    TASK = "Task and score"
+    TIMING = "Timing"
+    TRAINING = "Fine-tuning by distillation"
+    RANKS = "Low-rank factorization"
+    RUN = "Running"
+
+
 def _option(
-    panel: str | None,
+    panel: Panel,
     help: str,
     default: Any = None,
     among: Sequence[str] = (),
@@ -41,9 +56,8 @@ def _option(
     return field(default=default, metadata=metadata)
 
 
-_data, _task, _goal, _ranks, _training, _timing = (
-    partial(_option, panel)
-    for panel in ("Data", "Task", "Goal", "Ranks", "Fine-tuning", "Deployment")
+_main, _goal, _samples, _task, _timing, _training, _ranks, _run = (
+    partial(_option, panel) for panel in Panel if panel is not Panel.OUTPUT
 )
 
 
@@ -84,29 +98,44 @@ class Target:
 class InputOptions:
     """What every command needs to feed and run a model."""
 
-    preprocess: str | None = _data(
-        "imagenet, unit, signed or raw. Default: by the model, or imagenet."
+    preprocess: str | None = _samples(
+        "Scale pixels as imagenet, unit (0 to 1), signed (-1 to 1) or raw (0 to 255). "
+        "Default: by the model, or imagenet."
     )
-    mean: Sequence[float] | None = _data("Subtracted from pixels: 0.5, or 0.485,0.456,0.406.")
-    std: Sequence[float] | None = _data("What pixels are then divided by.")
-    resize: str | None = _data("crop, letterbox, stretch or window. Default: by the model.")
-    bgr: bool = _data("Feed the channels as blue, green, red.", False)
-    tokenizer: str | Path | None = _data("For text. Default: tokenizer.json beside the model.")
-    input_shape: Mapping[str, Shape] = _data("NAME=1x3x224x224, for dynamic axes. Repeatable.", {})
-    task: str = _task(f"auto (default), {', '.join(TASKS)}.", "auto", ("auto", *TASKS))
-    task_output: Sequence[str] | str = _task("An output that the task reads. Repeatable.", ())
+    mean: Sequence[float] | None = _samples("Subtract this from pixels: 0.5, or 0.485,0.456,0.406.")
+    std: Sequence[float] | None = _samples("Then divide them by this.")
+    resize: str | None = _samples(
+        "Bring images to size by crop, letterbox, stretch or window. Default: by the model."
+    )
+    bgr: bool = _samples("Feed the channels as blue, green, red.", False)
+    tokenizer: str | Path | None = _samples(
+        "Tokenize texts with this file. Default: tokenizer.json beside the model."
+    )
+    input_shape: Mapping[str, Shape] = _samples(
+        "Fix the size of an input with dynamic axes: NAME=1x3x224x224. Repeatable.", {}
+    )
+    task: str = _task(
+        f"Say what the model does, which sets its score: auto (default), {', '.join(TASKS)}.",
+        "auto",
+        ("auto", *TASKS),
+    )
+    task_output: Sequence[str] | str = _task("Score only this output. Repeatable.", ())
     val_labels: Sequence[Path | str] | Path | str | None = _task(
-        "COCO JSON, YOLO text, masks, target images or a table. One for each --val-data."
+        "Take labels from COCO JSON, YOLO text, masks, target images or a table. "
+        "Give one for each --val-data."
     )
     metric_command: str | None = _task(
-        "Your own scoring of {model}: it prints a number, or writes one a sample to {scores}."
+        "Score {model} with your own command, which prints a number (higher is better) or writes "
+        "one for each sample to {scores}."
     )
-    metric_timeout: int | None = _task("Seconds a call. Default: by the first's time.", least=1)
-    provider: str = _timing("cpu (default), cuda, tensorrt, openvino, ...", "cpu")
-    threads: int | None = _timing("Threads when timing. Default: the physical cores.", least=1)
-    cores: int | None = _option(None, "The most cores for all work but timing.", least=1)
-    batch: int = _timing("Batch size when timing. Default: 1.", 1, least=1)
-    seed: int = _option(None, "For all that is random. Default: 0.", 0, least=0)
+    metric_timeout: int | None = _task(
+        "Give each call of it this many seconds. Default: by the first call's time.", least=1
+    )
+    provider: str = _timing("Run on cpu (default), cuda, tensorrt, openvino or another.", "cpu")
+    threads: int | None = _timing("Time on so many threads. Default: the cores.", least=1)
+    cores: int | None = _run("Use at most this many cores for all work but timing.", least=1)
+    batch: int = _timing("Time with this batch size. Default: 1.", 1, least=1)
+    seed: int = _run("Seed all that is random. Default: 0.", 0, least=0)
 
     @classmethod
     def of(cls: type[Self], given: Mapping[str, Any]) -> Self:
@@ -146,16 +175,18 @@ class InputOptions:
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions(InputOptions):
     epochs: int | None = _training(
-        "Passes over the data a step; 0 for none. Default: up to 3.", least=0
+        "Train the result to imitate the original for this many passes over --data; 0 for none. "
+        "Default: up to 3.",
+        least=0,
     )
-    train_time: str | float | None = _training("Time for all fine-tuning: 90s, 10m, 1h30m.")
+    train_time: str | float | None = _training("Train for this long in all: 90s, 10m or 1h30m.")
     label_weight: float = _training("Add this much cross-entropy on --data's labels.", 0.0)
-    backend: str = _training("ort (default) or ort-training.", "ort")
-    workdir: Path | str | None = _training("A folder for checkpoints.")
-    resume: bool = _training("Go on from the checkpoint in --workdir.", False)
-    ray: str | None = _option("Cluster", "Share the work on Ray: local, or the head's HOST:PORT.")
-    workers: int | None = _option(
-        "Cluster", "How many. Default: one a node, or for local one a core.", least=1
+    backend: str = _training("Compute gradients with ort (default) or ort-training.", "ort")
+    workdir: Path | str | None = _run("Keep checkpoints in this folder.")
+    resume: bool = _run("Go on from the checkpoint in --workdir.", False)
+    ray: str | None = _run("Share the work on a Ray cluster: local, or its head's HOST:PORT.")
+    workers: int | None = _run(
+        "Start this many Ray workers. Default: one a node, or for local one a core.", least=1
     )
 
     def __post_init__(self) -> None:
@@ -176,39 +207,60 @@ class TrainingOptions(InputOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Options(TrainingOptions):
-    target: str | None = _goal("macs=2, params=4, size=8, size=20MB, latency=2, or latency=max.")
-    max_drop: float | None = _goal("The most points of score that may be lost.")
+    target: str | None = _main(
+        "Say what to gain. latency=max is the fastest model within --max-drop, latency=2 twice "
+        "the speed, size=20MB or size=8 a smaller file, macs=2 half the multiply-accumulates, "
+        "and params=4 a quarter of the parameters."
+    )
+    max_drop: float | None = _main(
+        "Lose at most this many points of the task's score, such as top-1 accuracy or mAP. "
+        "It wins over --target."
+    )
     confidence: float | None = _goal(
-        "How surely --max-drop holds on fresh samples. Default: 0.9; 0.5 trusts the estimate."
+        "Make --max-drop hold this surely on fresh samples. Default: 0.9; 0.5 trusts the estimate."
     )
     time: str | float | None = _goal(
-        "For the whole run: 2m, 1h30m. It ends by then, and trains with what is to spare."
+        "End the run within this time, and train with what is to spare: 2m or 1h30m."
     )
     reduce: str | None = _goal(
-        "all (default), none, or some of ranks,widths,blocks,tables,resolution,tokens,rewrites."
+        "Use all (default), none, or a list of: ranks (low-rank factorization), widths (pruning "
+        "of neurons, heads and channels), blocks (pruning of residual blocks), tables (product "
+        "quantization of embeddings), resolution (a smaller image inside), tokens (token "
+        "merging) and rewrites (exact graph rewrites)."
     )
-    ranks: str | None = _ranks("auto (default), evbmf or fixed.", among=("auto", "evbmf", "fixed"))
-    weaken: float | None = _ranks("How far a step goes to the EVBMF rank. Default: 0.7.")
-    rate: float | None = _ranks("Each layer's cut a step, for fixed. Default: 1.4.")
+    ranks: str | None = _ranks(
+        "Choose ranks by one budget for all layers (auto, the default), by a Bayesian estimate "
+        "(evbmf), or by the same cut for each layer (fixed).",
+        among=("auto", "evbmf", "fixed"),
+    )
+    weaken: float | None = _ranks("With evbmf, go this far to its rank a step. Default: 0.7.")
+    rate: float | None = _ranks("With fixed, cut each layer this many times a step. Default: 1.4.")
     method: str = _ranks(
-        f"auto (default), {', '.join(DECOMPOSITIONS)}.", "auto", ("auto", *DECOMPOSITIONS)
+        f"Decompose convolutions by auto (default), {', '.join(DECOMPOSITIONS)}.",
+        "auto",
+        ("auto", *DECOMPOSITIONS),
     )
     fit: str = _ranks(
-        "data (default) matches outputs; weights is the paper's.", "data", ("data", "weights")
+        "Match each layer's outputs on the samples (data, the default), or its weights.",
+        "data",
+        ("data", "weights"),
     )
-    steps: int | None = _ranks("Rounds of factorizing and fine-tuning.", least=1)
-    layer_groups: int = _ranks("Take the layers in this many parts a step.", 1, least=1)
-    align: int = _ranks("Ranks and widths are multiples of this. Default: 16.", 16, least=1)
-    include: Sequence[str] | str = _ranks("Only layers that match. Repeatable.", ())
-    exclude: Sequence[str] | str = _ranks("No layers that match. Repeatable.", ())
-    plan: Path | str | Mapping[str, Any] | None = _ranks(
-        "Replay the recipe of a JSON report, or a plan."
+    steps: int | None = _ranks("Factorize and fine-tune in this many rounds.", least=1)
+    layer_groups: int = _ranks("Take the layers in this many parts a round.", 1, least=1)
+    align: int = _ranks("Keep ranks and widths multiples of this. Default: 16.", 16, least=1)
+    include: Sequence[str] | str = _goal("Take only layers that match this glob. Repeatable.", ())
+    exclude: Sequence[str] | str = _goal("Leave out layers that match this glob. Repeatable.", ())
+    plan: Path | str | Mapping[str, Any] | None = _goal(
+        "Replay the recipe in this JSON report or plan, with no search."
     )
-    quantize: str | None = _goal(
-        "int8, or auto: INT8 where it is faster and the limit allows.", among=("int8", "auto")
+    quantize: str | None = _main(
+        "Add post-training quantization to INT8: auto where it is faster and within the limit, "
+        "or int8 always.",
+        among=("int8", "auto"),
     )
     quantize_for: str = _goal(
-        "any-cpu (default), or this-cpu: finer weights that may be wrong on another.",
+        "Quantize for any-cpu (default), or for this-cpu: more exact here, but it may be wrong "
+        "on another.",
         "any-cpu",
         ("any-cpu", "this-cpu"),
     )

@@ -1,8 +1,8 @@
-"""The report. Its JSON is these fields, under their own names, but for the user's samples."""
+"""The report. Its JSON is these fields, under their own names, but for those with no `repr`."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from onnx_musco.runtime.timing import Interval
@@ -131,12 +131,13 @@ class Report:
     judged_by: str | None = None
     not_merged: str | None = None
     examples: Sequence[Example] = field(default=(), repr=False)
+    scored_kind: str = field(default="real", repr=False)
+    weights_file: str | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         stored: dict[str, Any] = json.loads(self.to_json())
         return stored
 
     def to_json(self) -> str:
-        fields = asdict(replace(self, examples=()))
-        del fields["examples"]
-        return json.dumps(fields, indent=2)
+        values = asdict(replace(self, examples=()))
+        return json.dumps({e.name: values[e.name] for e in fields(self) if e.repr}, indent=2)

@@ -8,6 +8,7 @@ from html import escape
 from onnx_musco.report import summary
 from onnx_musco.report.charts import Point, line_chart, paired_bar
 from onnx_musco.report.model import Report
+from onnx_musco.report.verdict import verdict
 from onnx_musco.tasks.pictures import fitted
 from onnx_musco.tasks.task import Answer
 
@@ -36,13 +37,12 @@ polyline, .range { fill: none; stroke: #1668b8; stroke-width: 1.5 } .range { opa
 
 def render(report: Report) -> str:
     title = escape(f"onnx-musco: {report.model}")
-    verdict = "The goal was met." if report.goal_met else "The goal was not met."
-    verdict += f" {escape(summary.promise_text(report) or '')}".rstrip()
     body = [
-        f"<h1>{title}</h1><p>{verdict} Brackets hold 95% intervals.</p>",
+        f"<h1>{title}</h1>",
+        *(f"<p><b>{name}:</b> {escape(text)}</p>" for name, text in verdict(report).items()),
         *(f'<p class="warning">{escape(warning)}</p>' for warning in report.warnings),
         _section(
-            "Before and after",
+            "Before and after, with 95% intervals",
             _table(summary.TOTAL_HEADINGS, map(_cells, summary.total_rows(report))),
         ),
         f'<div class="charts">{_steps(report)}{_training(report)}</div>',

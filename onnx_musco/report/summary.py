@@ -1,6 +1,6 @@
 """The report's figures in words, for the terminal and the page alike."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from onnx_musco.report.model import LayerReport, Report, WidthReport
@@ -10,28 +10,30 @@ from onnx_musco.search.measure import Trial
 from onnx_musco.tasks.task import Score
 
 Row = tuple[str, ...]
-METRIC_NAMES = {
-    "top1": "Top-1 accuracy",
+UNLABELLED_METRIC_NAMES = {
     "agreement": "Agreement",
-    "map": "mAP 50-95",
     "map_to_original": "mAP against the original",
-    "spearman": "Spearman correlation",
     "neighbours": "Neighbours kept",
-    "miou": "Mean IoU",
     "miou_to_original": "Mean IoU against the original",
-    "f1": "Mean F1",
     "f1_to_original": "Mean F1 against the original",
     "spearman_to_original": "Spearman correlation with the original",
-    "mrr": "MRR",
     "mrr_to_original": "MRR of the original's best",
-    "ndcg": "NDCG@10",
-    "micro_f1": "Micro F1",
     "micro_f1_to_original": "Micro F1 against the original",
-    "characters": "Characters right (100 - CER)",
     "characters_to_original": "Characters kept (100 - CER)",
-    "psnr": "PSNR, dB",
     "psnr_to_original": "PSNR against the original, dB",
     "closeness": "Closeness",
+}
+METRIC_NAMES = UNLABELLED_METRIC_NAMES | {
+    "top1": "Top-1 accuracy",
+    "map": "mAP 50-95",
+    "spearman": "Spearman correlation",
+    "miou": "Mean IoU",
+    "f1": "Mean F1",
+    "mrr": "MRR",
+    "ndcg": "NDCG@10",
+    "micro_f1": "Micro F1",
+    "characters": "Characters right (100 - CER)",
+    "psnr": "PSNR, dB",
     "custom": "Own metric",
 }
 WIDTH_HEADINGS = ("Width", "Of", "Units")
@@ -72,12 +74,16 @@ def score_text(score: Score) -> str:
     return f"{score.value.value:.4g}" if score.metric == "custom" else fixed(score.value.value)
 
 
+def size_change(old: int, new: int) -> str:
+    cut = max(old, 1) / max(new, 1)
+    return f"{cut:.2f}× smaller" if cut >= 1 else f"{1 / cut:.2f}× larger"
+
+
 def total_rows(report: Report) -> list[Row]:
     before, after = report.before, report.after
 
     def counted(name: str, old: int, new: int, unit: str = "") -> Row:
-        cut = max(old, 1) / max(new, 1)
-        return name, count(old) + unit, count(new) + unit, f"{cut:.2f}× smaller"
+        return name, count(old) + unit, count(new) + unit, size_change(old, new)
 
     def scored(old: Score, new: Score, where: str = "") -> Row:
         unit = " lost, by estimate" if new.metric == "psnr_to_original" else " lost"
@@ -165,31 +171,6 @@ def whole_widths(widths: Iterable[WidthReport]) -> dict[str, list[str]]:
     return names
 
 
-def promise_text(report: Report) -> str | None:
-    """What `--max-drop` promises, on what kind of samples, and how surely."""
-    if (promise := report.promise) is None:
-        return None
-    limit = f"--max-drop {report.max_drop:g}"
-    if not report.after.score.samples:
-        return (
-            f"Your own metric is within {limit} as measured. It has no interval, so nothing is "
-            "promised for other samples."
-        )
-    sure = f"{100 * promise.confidence:g}% confidence"
-    if not promise.holds or promise.at_most is None:
-        return (
-            f"Nothing is promised: the estimate is within {limit}, but {sure} would take about "
-            f"{promise.samples_needed:,} scored samples."
-        )
-    scores = report.after.score, *(each.after for each in report.other_sets)
-    metrics = " or ".join(dict.fromkeys(METRIC_NAMES[score.metric] for score in scores))
-    like = "any of the scored sets" if report.other_sets else "the scored ones"
-    return (
-        f"With {sure}, fresh samples like {like} lose at most {fixed(max(promise.at_most, 0))} "
-        f"in {metrics}, which is within {limit}."
-    )
-
-
 def _step_fact(entry: Mapping[str, Any]) -> tuple[str, str] | None:
     match entry:
         case {"step": "drop", "blocks": blocks}:
@@ -207,29 +188,29 @@ def _step_fact(entry: Mapping[str, Any]) -> tuple[str, str] | None:
     return None
 
 
-def facts(report: Report) -> list[tuple[str, str]]:
-    setting = ", ".join(f"{key} {value}" for key, value in report.deployment.items())
-    if shapes := shapes_text(report.timed_shapes):
-        setting += f", input {shapes}"
-    if report.deployment["provider"] != "cpu":
-        setting += f", {report.node_share:.0%} of the nodes"
-    spared = ", ".join(report.float_layers)
-    precision = f"all layers that can be, but for {spared}" if spared else "all layers that can be"
-    steps = ", ".join(entry["step"].replace("_", " ") for entry in report.recipe)
+def facts(report: Report, in_detail: bool = True) -> list[tuple[str, str]]:
     samples = report.after.score.samples
     judged_on = f"on its {samples} samples" if samples else "as one number"
-    return [
-        *([("Task", f"{report.task.name} ({report.task.reason})")] if report.task else []),
-        *([("Recipe", steps)] * bool(steps)),
-        *filter(None, map(_step_fact, report.recipe)),
-        *([("Resolution", f"kept, since {report.not_downscaled}")] * bool(report.not_downscaled)),
-        *([("Tokens", f"not merged, since {report.not_merged}")] * bool(report.not_merged)),
-        *([("In INT8", precision)] * report.quantized),
-        ("Stopped", report.stop),
+    listed = [
+        ("Task", report.task and f"{report.task.name} ({report.task.reason})"),
         ("Fitted on", report.fitted_on),
-        *([("Judged by", f"{report.judged_by}, {judged_on}")] * bool(report.judged_by)),
+        ("Judged by", report.judged_by and f"{report.judged_by}, {judged_on}"),
         ("Output error on" if report.judged_by else "Scored on", report.scored_on),
         *((f"Set {n}", each.scored_on) for n, each in enumerate(report.other_sets, start=2)),
-        ("Timed with", f"{setting}, on {report.machine.get('gpu', report.machine['cpu'])}"),
-        ("Took", f"{report.seconds:.0f} s"),
+        ("Recipe", ", ".join(entry["step"].replace("_", " ") for entry in report.recipe)),
+        *(_details(report) if in_detail else ()),
+        ("Stopped", f"after {report.seconds:.0f} s; {report.stop}"),
     ]
+    return [(name, fact) for name, fact in listed if fact]
+
+
+def _details(report: Report) -> Iterator[tuple[str, str]]:
+    yield from filter(None, map(_step_fact, report.recipe))
+    if report.not_downscaled:
+        yield "Resolution", f"kept, since {report.not_downscaled}"
+    if report.not_merged:
+        yield "Tokens", f"not merged, since {report.not_merged}"
+    if report.quantized:
+        spared = ", ".join(report.float_layers)
+        yield "In INT8", "all layers that can be" + (spared and f", but for {spared}")
+    yield "Timed on", report.machine.get("gpu", report.machine["cpu"])

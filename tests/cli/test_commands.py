@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -22,16 +23,11 @@ def test_compress_writes_beside_the_model_and_accounts_for_it(files, capsys):
     original = Path("model.onnx").read_bytes()
     assert main(COMPRESS.split()) == 0
     out = capsys.readouterr().out
-    for word in (
-        "Parameters",
-        "File size",
-        "MACs",
-        "Latency",
-        "Agreement",
-        "first layer",
-        "target is met",
-    ):
+    for word in ("Parameters", "File size", "MACs", "Latency", "Agreement", "target is met"):
         assert word in out
+    speed, loss, file = out.splitlines()[-3:]
+    assert speed.startswith("Speed:") and "on 16 unlabelled samples" in loss and "conv1" not in out
+    assert f"model.musco.onnx, {Path('model.musco.onnx').stat().st_size / 1e3:.4g} kB" in file
     assert sorted(path.name for path in files.iterdir()) == [
         "data.npy",
         "model.musco.onnx",
@@ -41,6 +37,12 @@ def test_compress_writes_beside_the_model_and_accounts_for_it(files, capsys):
     assert (
         graphs.output_error("model.musco.onnx", "model.onnx", {"x": graphs.images(9, seed=3)}) < 0.1
     )
+
+
+def test_help_starts_with_the_five_options_that_most_runs_need(capsys):
+    assert main(["compress", "--help"]) == 0
+    listed = re.findall(r"^[│|] +(--[\w-]+) ", capsys.readouterr().out, re.MULTILINE)
+    assert listed[:5] == ["--data", "--val-data", "--target", "--max-drop", "--quantize"]
 
 
 def test_the_reports_command_repeats_the_run_and_its_plan_replays(files, capsys):
@@ -126,7 +128,7 @@ def test_finetune_writes_its_output(files, capsys):
 @pytest.mark.parametrize(
     "command",
     [
-        COMPRESS,
+        f"{COMPRESS} --verbose",
         "inspect model.onnx",
         "bench model.onnx --layers",
         "evaluate model.onnx --val-data data.npy",
@@ -138,7 +140,7 @@ def test_names_from_the_model_stay_text(files, capsys, command):
     onnx.save(model, "model.onnx")
     assert main(command.split()) == 0
     out = capsys.readouterr().out
-    assert "\x1b" not in out
+    assert "\x1b" not in out and ("first layer" in out) == command.startswith(("comp", "insp"))
     assert (r"[/red]\x1b[2J:smile:" in out) == (not command.startswith("evaluate"))
 
 

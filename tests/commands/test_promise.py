@@ -8,7 +8,7 @@ import pytest
 
 from onnx_musco import InputError, compress, evaluate
 from onnx_musco.cli.main import main
-from onnx_musco.report.summary import promise_text
+from onnx_musco.report.verdict import verdict
 from tests import graphs
 from tests.data.samples import write
 from tests.graphs import normal, parse, planted
@@ -40,7 +40,7 @@ def test_the_summary_says_what_is_promised_on_what_and_how_surely(files, capsys)
     status, report, shown = run(capsys, *flags)
     promise, drop = report["promise"], report["after"]["score"]["drop"]
     assert status == 0 and drop["value"] < promise["at_most"] < min(drop["high"], 20)
-    assert "With 95% confidence, fresh samples like the scored ones lose at most" in shown
+    assert "With 95% confidence, fresh samples like these lose at most" in shown
     fresh = {"x": normal(4000, 32, seed=2)}
     assert 100 * graphs.output_error("model.musco.onnx", fading(), fresh) < 20
 
@@ -97,7 +97,7 @@ def test_a_metric_of_ones_own_is_judged_by_its_value_and_nothing_is_promised():
 
     result, report = compress(fading(), normal(200, 32), metric=metric, max_drop=20, **QUICK)
     assert report.goal_met and report.promise.at_most == pytest.approx(-metric(result))
-    assert "no interval" in promise_text(report)
+    assert "no interval" in verdict(report)["Loss"]
 
 
 @pytest.mark.parametrize(
