@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -14,11 +15,23 @@ from PIL import Image
 
 from onnx_musco.arrays import Array, Feed, Shape
 from onnx_musco.data.model_notes import ModelNotes
-from onnx_musco.data.truth import FILLER, Pooling, Truth
+from onnx_musco.data.truth import Pooling, Truth
+from onnx_musco.errors import InputError
 
 NO_LABEL = -1
+FILLER = -1
 _BATCHES_AHEAD = 2
 Shapes = tuple[Shape, ...]
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A sample for people: its text or its file's name, and the RGB picture or the tokens that
+    the model sees. The texts of a pair are on two lines."""
+
+    name: str | None = None
+    picture: Image.Image | None = None
+    tokens: Sequence[str] = ()
 
 
 class Samples(ABC):
@@ -52,6 +65,9 @@ class Samples(ABC):
         )
         return [hashlib.sha256(b"".join(a.tobytes() for a in row)).digest() for row in rows]
 
+    def row_count(self) -> int:
+        return sum(map(self.filled, range(len(self))))
+
     def row_numbers(self) -> Array:
         """(samples, batch): each row's place among the user's rows, or `FILLER`."""
         real = np.arange(self.batch) < np.array([[self.filled(i)] for i in range(len(self))])
@@ -61,21 +77,9 @@ class Samples(ABC):
         """The source that the rows come from."""
         return self
 
-    def picture(self, index: int) -> Image.Image | None:
-        """The first row as the model sees it, in RGB, before normalization."""
-        return None
-
-    def text(self, index: int) -> str | None:
-        """The first row as the user wrote it. The texts of a pair are on two lines."""
-        return None
-
-    def tokens(self, index: int) -> list[str] | None:
-        """The first row's tokens, without padding."""
-        return None
-
-    def name(self, index: int) -> str | None:
-        """The name of the first row's file."""
-        return None
+    def shown(self, index: int) -> Shown:
+        """The sample's first row."""
+        return Shown()
 
     def packed(self, members: Sequence[int]) -> "Samples":
         """A source that reads these as this one does, and needs no file."""
@@ -123,11 +127,8 @@ class Grouped(Samples):
     def unwrapped(self) -> Samples:
         return self._rows.unwrapped()
 
-    def picture(self, index: int) -> Image.Image | None:
-        return self._rows.picture(index * self.batch)
-
-    def name(self, index: int) -> str | None:
-        return self._rows.name(index * self.batch)
+    def shown(self, index: int) -> Shown:
+        return self._rows.shown(index * self.batch)
 
 
 class Rows(Samples):
@@ -244,6 +245,25 @@ class Dataset:
 
     def sample(self, position: int) -> Feed:
         return self.source.read(self.indices[position % len(self)])
+
+    def truth_of(self, member: int, shape: Shape = ()) -> list[Any]:
+        """For each row of that sample of the source. None if it has no label or is a filler."""
+        rows = self._row_numbers[member].tolist()
+        return [self.truth.load(r, shape) if self.truth and r != FILLER else None for r in rows]
+
+    def labels_of(self, batch: Batch, rows: int, shape: Shape = ()) -> list[Any]:
+        """The class or the `truth` for each of so many `rows` of an output of that `shape`."""
+        if self.truth:
+            labels = [label for member in batch.members for label in self.truth_of(member, shape)]
+        else:
+            labels = [None] * rows if batch.labels is None else batch.labels.tolist()
+        if len(labels) != rows:
+            raise InputError(f"there are {len(labels)} labels for {rows} outputs; give one a row")
+        return labels
+
+    @cached_property
+    def _row_numbers(self) -> Array:
+        return self.source.row_numbers()
 
     def is_uniform(self) -> bool:
         return len({self.source.shapes(index) for index in self.indices}) == 1

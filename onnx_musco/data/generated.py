@@ -1,7 +1,7 @@
 """Stand-ins for real samples: "dead leaves" images, or noise where inputs are not images."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -28,20 +28,16 @@ def generated_dataset(
     if channel_axis(specs) is None:
         return replace(Dataset.of(Noise(specs, seed, notes.batch), "random noise"), kind="noise")
     transform = ImageTransform(specs, preprocessing, stated_convention(notes))
-    source = Leaves(transform, seed, _IMAGES).batched()
+    source = Leaves(transform, _IMAGES, seed).batched()
     return replace(Dataset.of(source, f"generated images ({transform})"), kind="generated")
 
 
+@dataclass(eq=False)
 class Leaves(ImageRows):
-    def __init__(self, transform: ImageTransform, seed: int, count: int) -> None:
-        super().__init__(transform)
-        self._seed, self._count = seed, count
-
-    def __len__(self) -> int:
-        return self._count
+    seed: int
 
     def load(self, index: int) -> Image.Image:
-        return dead_leaves(np.random.default_rng([self._seed, index]))
+        return dead_leaves(np.random.default_rng([self.seed, index]))
 
     def packed(self, members: Sequence[int]) -> Samples:
         return self

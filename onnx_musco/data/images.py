@@ -1,6 +1,5 @@
 """A folder of images."""
 
-import copy
 import hashlib
 import math
 import warnings
@@ -17,7 +16,7 @@ from PIL import ExifTags, Image
 
 from onnx_musco.arrays import Feed
 from onnx_musco.data.cells import ClassIndex
-from onnx_musco.data.dataset import Dataset, Grouped, Samples
+from onnx_musco.data.dataset import Dataset, Grouped, Samples, Shown
 from onnx_musco.data.labels.classes import folder_labels
 from onnx_musco.data.labels.matching import sibling_names
 from onnx_musco.data.pixels import Convention, ImageTransform, Placement
@@ -100,11 +99,14 @@ def upright(image: Image.Image) -> Image.Image:
     return image if turn is None else image.transpose(turn)
 
 
+@dataclass(eq=False)
 class ImageRows(Samples):
     augments = True
+    transform: ImageTransform
+    length: int
 
-    def __init__(self, transform: ImageTransform) -> None:
-        self.transform = transform
+    def __len__(self) -> int:
+        return self.length
 
     @abstractmethod
     def load(self, index: int) -> Image.Image: ...
@@ -112,8 +114,8 @@ class ImageRows(Samples):
     def read(self, index: int, generator: np.random.Generator | None = None) -> Feed:
         return self.transform.feed(self.load(index), generator)
 
-    def picture(self, index: int) -> Image.Image:
-        return self.transform.resized(self.load(index), None).convert("RGB")
+    def shown(self, index: int) -> Shown:
+        return Shown(picture=self.transform.resized(self.load(index), None).convert("RGB"))
 
     def smallest_size(self) -> Sequence[int]:
         return self.load(0).size
@@ -122,20 +124,12 @@ class ImageRows(Samples):
         return Grouped(self, self.transform.batch) if self.transform.batch > 1 else self
 
 
+@dataclass(eq=False)
 class ImageFiles(ImageRows):
-    def __init__(
-        self,
-        folder: Path,
-        files: list[Path],
-        transform: ImageTransform,
-        notes: LabelNotes,
-        classes: ClassIndex,
-    ) -> None:
-        super().__init__(transform)
-        self.folder, self.files, self.notes, self.classes = folder, files, notes, classes
-
-    def __len__(self) -> int:
-        return len(self.files)
+    folder: Path
+    files: list[Path]
+    notes: LabelNotes
+    classes: ClassIndex
 
     def load(self, index: int) -> Image.Image:
         return decode(self.files[index], self.transform.detail)
@@ -143,8 +137,9 @@ class ImageFiles(ImageRows):
     def row_keys(self, index: int) -> list[bytes]:
         return [hashlib.sha256(self.files[index].read_bytes()).digest()]
 
-    def name(self, index: int) -> str:
-        return self.files[index].relative_to(self.folder).as_posix()
+    def shown(self, index: int) -> Shown:
+        name = self.files[index].relative_to(self.folder).as_posix()
+        return replace(super().shown(index), name=name)
 
     def smallest_size(self) -> Sequence[int]:
         return [min(sides) for sides in zip(*(read_header(file).upright for file in self.files))]
@@ -154,19 +149,15 @@ class ImageFiles(ImageRows):
 
     def packed(self, members: Sequence[int]) -> Samples:
         contents = {member: self.files[member].read_bytes() for member in members}
-        return _EncodedImages(self.transform, contents, len(self))
+        return _EncodedImages(self.transform, len(self), contents)
 
 
+@dataclass(eq=False)
 class _EncodedImages(ImageRows):
-    def __init__(self, transform: ImageTransform, contents: dict[int, bytes], length: int) -> None:
-        super().__init__(transform)
-        self._contents, self._length = contents, length
-
-    def __len__(self) -> int:
-        return self._length
+    contents: dict[int, bytes]
 
     def load(self, index: int) -> Image.Image:
-        return decode(BytesIO(self._contents[index]), self.transform.detail)
+        return decode(BytesIO(self.contents[index]), self.transform.detail)
 
 
 def images_below(folder: Path) -> list[Path]:
@@ -206,7 +197,7 @@ def image_dataset(
     if broken:
         warn(f"skipped {len(broken)} of {len(files)} images in {folder} as unreadable: {named}")
     kept = [file for file, good in zip(files, readable) if good]
-    source = ImageFiles(folder, kept, transform, notes, names).batched()
+    source = ImageFiles(transform, len(kept), folder, kept, notes, names).batched()
     description = f"{len(kept)} images in {folder} ({transform})"
     dataset = Dataset.of(source, description, None if labels is None else labels[readable])
     return replace(dataset, class_folders=classes)
@@ -217,8 +208,7 @@ def with_usual(dataset: Dataset, usual: Convention) -> Dataset:
     images = dataset.source.unwrapped()
     if not isinstance(images, ImageRows):
         return dataset
-    changed = copy.copy(images)
-    changed.transform = images.transform.with_usual(usual, images.smallest_size())
+    changed = replace(images, transform=images.transform.with_usual(usual, images.smallest_size()))
     description = dataset.description.replace(str(images.transform), str(changed.transform))
     return replace(dataset, source=changed.batched(), description=description)
 

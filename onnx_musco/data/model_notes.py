@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from onnx_musco.arrays import Feed
+from onnx_musco.data.cells import ClassIndex
 from onnx_musco.data.reading import absolute, read_json
 from onnx_musco.errors import InputError, first_line
 from onnx_musco.events import warn
@@ -68,18 +69,24 @@ class ModelNotes:
             or numbered_names(config.get("label2id"), by_name=True)
         )
 
+    @cached_property
+    def classes(self) -> ClassIndex:
+        return ClassIndex(self.class_names)
+
     def unsupported(self, name: str, settings: Iterable[str], way_out: str) -> None:
         if listed := ", ".join(settings):
             warn(f"{self.beside(name)} states {listed}, which is not applied; {way_out}")
 
 
 @contextmanager
-def blaming(path: Path | str) -> Iterator[None]:
+def blaming(
+    path: Path | str, problem: str = "is not understood", way_out: str = "correct or remove it"
+) -> Iterator[None]:
     try:
         yield
     except FLAWS as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error, 80)
-        raise InputError(f"{path} is not understood ({cause}); correct or remove it") from error
+        raise InputError(f"{path} {problem} ({cause}); {way_out}") from error
 
 
 def without_nulls(entries: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from onnx_musco.data.model_notes import blaming
 from onnx_musco.errors import InputError, first_few
 from onnx_musco.files import read_text, write_text
 
@@ -32,10 +33,8 @@ def samples_among(files: Sequence[Path]) -> list[Path]:
     """The recorded calls, if these are the files of a recording."""
     manifests = [file for file in files if file.name == _MANIFEST]
     for manifest in manifests:
-        try:
+        with blaming(manifest, "is damaged", "record again"):
             is_newer = json.loads(read_text(manifest))["format_version"] > FORMAT_VERSION
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{manifest} is damaged; record again") from error
         if is_newer:
             raise InputError(f"a newer onnx-musco wrote {manifest}; upgrade onnx-musco")
     if len(manifests) > 1:

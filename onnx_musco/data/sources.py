@@ -121,7 +121,7 @@ def _open_path(
     folder, images, described = _image_files(path, split)
     if images:
         transform = ImageTransform(specs, preprocessing, stated_convention(notes))
-        names = ClassIndex({} if notes.resumes_v2 else notes.class_names)
+        names = ClassIndex({}) if notes.resumes_v2 else notes.classes
         return image_dataset(folder, images, transform, described, names)
     if arrays := [file for file in files if file.suffix.lower() in (".npy", ".npz")]:
         tables = ((str(file), open_arrays(file, scratch)) for file in arrays)

@@ -105,8 +105,7 @@ def table_dataset(
     unused = {k for place, t in tables for k in t.keys() - _input_keys(t, specs, place)}
     for key in sorted(unused - {*LABEL_KEYS, *_TARGET_KEYS}, key=str):
         warn(f"the array {key!r} in {origin} is not used; name it 'labels' if it holds labels")
-    count = sum(map(source.filled, range(len(source))))
-    return Dataset.of(source, f"{count} samples in {origin}", labels)
+    return Dataset.of(source, f"{source.row_count()} samples in {origin}", labels)
 
 
 def _matched(

@@ -1,20 +1,26 @@
-"""Labels that are not one class a sample, and how outputs are read to meet them.
-
-`member` is an index into a data set's source. `read` gives an entry for each row of that sample,
-which is None if the row has no label or only fills up a fixed batch.
-"""
+"""Labels that are not one class a sample, and how outputs are read to meet them."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.data.pixels import WHOLE, Placement
 
-Label = TypeVar("Label")
-FILLER = -1
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """`load` gives a row's label for an output of some shape, or None if the row has none.
+
+    `origin` says what the labels are and where they came from. `contents` gives arrays and plain
+    values that change whenever a label does.
+    """
+
+    origin: str
+    load: Callable[[int, Shape], Any]
+    contents: Callable[[], Iterable[object]]
 
 
 @dataclass(frozen=True)
@@ -27,11 +33,23 @@ class LabelNotes:
     mask_folders: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class ClassIds:
+    """`used` are the ids that a set's boxes have. `names` names ids, as far as the files do.
+
+    If they `are_indices`, as in YOLO text, they are meant to count the classes from 0.
+    """
+
+    names: Mapping[int, str]
+    used: frozenset[int]
+    are_indices: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Boxes:
     """`corners` (k, 4) are x1, y1, x2, y2, as fractions of the picture, or of the model's input.
 
-    `categories` (k,) are the file's ids, and `crowd` (k,) marks regions of many objects.
+    `categories` (k,) are among the set's `ids`, and `crowd` (k,) marks regions of many objects.
     `frame` (4,) has the corners of the part that the picture covers. Where the labels are
     `rotated` (k, 8), those are their four corners, and `corners` enclose them.
     """
@@ -41,6 +59,7 @@ class Boxes:
     crowd: Array
     frame: Array
     rotated: Array | None = None
+    ids: ClassIds | None = None
 
     @staticmethod
     def of(rows: list[list[float]]) -> "Boxes":
@@ -61,56 +80,6 @@ class Boxes:
         return replace(boxes, rotated=points.reshape(-1, 8))
 
 
-@dataclass(frozen=True, eq=False)
-class _RowTruth(Generic[Label]):
-    """`rows` is `Samples.row_numbers()`. `load` gives a row's label for an output's shape.
-
-    `contents` gives arrays and plain values that change whenever a label does.
-    """
-
-    rows: Array
-    load: Callable[[int, Shape], Label | None]
-    contents: Callable[[], Iterable[object]]
-
-    def read(self, member: int, shape: Shape = ()) -> list[Label | None]:
-        rows = self.rows[member].tolist()
-        return [None if row == FILLER else self.load(row, tuple(shape)) for row in rows]
-
-
-@dataclass(frozen=True, eq=False)
-class BoxTruth(_RowTruth[Boxes]):
-    """`used` are the ids that boxes have. `categories` names ids, as far as the files do.
-
-    If they `are_indices`, as in YOLO text, they are meant to count the classes from 0.
-    """
-
-    categories: Mapping[int, str]
-    used: frozenset[int]
-    are_indices: bool
-
-
-class MaskTruth(_RowTruth[Array]):
-    """A class at each of (height, width) or (tokens,) positions, or `NO_LABEL`."""
-
-
-class ImageTruth(_RowTruth[Array]):
-    """What one row of the model's output should be, in float32."""
-
-
-class ValueTruth(_RowTruth[Any]):
-    """A grade, a flag for each class, or a transcript. The shape is (classes,)."""
-
-
-@dataclass(frozen=True, eq=False)
-class PairScores:
-    """`scores` (pairs,) is NaN where a pair has none. Pair i is the samples 2i and 2i + 1."""
-
-    scores: Array
-
-    def contents(self) -> Iterable[object]:
-        return [self.scores]
-
-
 @dataclass(frozen=True)
 class Pooling:
     """How tokens' vectors become a text's: by each of `modes`, joined, and cut to `width`.
@@ -122,6 +91,3 @@ class Pooling:
     skipped: int = 0
     width: int | None = None
     later: tuple[str, ...] = ()
-
-
-Truth = BoxTruth | MaskTruth | ImageTruth | ValueTruth | PairScores

@@ -24,7 +24,7 @@ def unlike(data: Dataset, seed: int) -> Dataset | None:
     if isinstance(source, TextSamples):
         made, description = _texts(source, generator), "random words from the whole vocabulary"
     elif isinstance(source, ImageRows):
-        made, description = Leaves(source.transform, seed, _IMAGES).batched(), "generated images"
+        made, description = Leaves(source.transform, _IMAGES, seed).batched(), "generated images"
     else:
         made, description = _image_arrays(data, generator), "generated images"
     if made is None or data.kind != "real":

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
-from onnx_musco.errors import InputError
+from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset, Shown
 from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import (
     SCORE_NAMES,
@@ -19,12 +18,12 @@ from onnx_musco.tasks.class_scores import (
     sum_to_one,
     winners,
 )
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.evidence import SOFTMAXES, Evidence
 from onnx_musco.tasks.intervals import complement, percentage
-from onnx_musco.tasks.labels import near_chance
 from onnx_musco.tasks.margins import margins, rate_top1
 from onnx_musco.tasks.nodes import Term, root
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Task, Typical
 
 _LINEAR_ENDS = ("Gemm", "MatMul", "Conv", "QGemm", "FusedGemm", "Add", "GlobalAveragePool")
 # A least-squares fit shrinks the winning score most of all; only a sharp softmax sees that.
@@ -115,14 +114,11 @@ class Classify(Task[_Picks]):
         ]
 
     def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Picks]:
-        before, after = self._picks(wanted), self._picks(got)
-        labels = np.full(len(before), NO_LABEL) if batch.labels is None else batch.labels
-        if len(labels) != len(before):
-            raise InputError(
-                f"there are {len(labels)} labels for {len(before)} outputs; give one a row"
-            )
-        both = np.column_stack([self._margins(each, labels) for each in (wanted, got)])
-        return [_Picks(*row) for row in zip(*(e.tolist() for e in (before, after, labels, both)))]
+        before, after = self.read(wanted), self.read(got)
+        given = data.labels_of(batch, len(before))
+        true = np.array([NO_LABEL if each is None else each for each in given])
+        both = np.column_stack([self._margins(each, true) for each in (wanted, got)])
+        return [_Picks(*row) for row in zip(*(e.tolist() for e in (before, after, true, both)))]
 
     def against_original(self, rows: Sequence[_Picks]) -> Rating:
         same = percentage(np.array([row.before == row.after for row in rows]))
@@ -143,10 +139,10 @@ class Classify(Task[_Picks]):
         return (row.before != row.after) * (1 + (row.before == row.label))
 
     def answer(self, outputs: Outputs, sample: Shown) -> Answer:
-        pick = int(self._picks(outputs)[0])
+        pick = int(self.read(outputs)[0])
         return Answer(self._names.get(pick, f"class {pick}"), sample.picture)
 
-    def _picks(self, outputs: Outputs) -> Array:
+    def read(self, outputs: Outputs) -> Array:
         value = outputs[self.outputs[0]]
         if isinstance(value, list):
             return np.array([_best_key(row) for row in value])
@@ -164,7 +160,7 @@ class Classify(Task[_Picks]):
 
     def _accuracy(self, evidence: Evidence) -> float:
         """To tell class scores from features beside them. Chance counts as 0."""
-        picks = np.concatenate([self._picks(each) for each in evidence.samples(*self.outputs)])
+        picks = np.concatenate([self.read(each) for each in evidence.samples(*self.outputs)])
         if evidence.labels is None or len(picks) != len(evidence.labels):
             return 0.0
         return float(np.floor(3 * np.mean(picks == evidence.labels)))

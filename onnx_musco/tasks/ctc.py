@@ -1,20 +1,20 @@
 """Text and speech recognizers that are trained by CTC, judged by their character error rate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.dataset import Shown
 from onnx_musco.errors import InputError
 from onnx_musco.graph.builder import Builder
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.evidence import Evidence
 from onnx_musco.tasks.intervals import complement, ratio_drop, ratio_of
-from onnx_musco.tasks.labels import labels_of, near_chance
 from onnx_musco.tasks.nodes import Term
 from onnx_musco.tasks.tag import Tag
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Compared, Outputs, Rating, Task, Typical
 
 _FEWEST_CHARACTERS = 8
 _LEAST_BLANK_SHARE = 0.25
@@ -23,14 +23,7 @@ _MOST_FRAMES_A_CHARACTER = 2.5
 _LOWEST_SCORE = 20.0
 
 
-class _Errors(NamedTuple):
-    """Each is the number of edits, and the length of the text that they are counted from."""
-
-    changed: tuple[int, int]
-    labelled: tuple[tuple[int, int], tuple[int, int]] | None
-
-
-class Ctc(Task[_Errors]):
+class Ctc(Task[Compared]):
     name, label_kind = "ctc", "transcripts"
     default_limit = Allowance(without_labels=1.0, surely={"characters": 0.5})
     ruin = Allowance(without_labels=15.0, surely={"characters": 10.0})
@@ -40,7 +33,7 @@ class Ctc(Task[_Errors]):
         """`frames` reads the class of each frame, and gives the view."""
         self._frames, self.outputs = frames, frames.outputs
         self.alike, self.viewed = frames.alike, frames.viewed
-        shape = frames.scores.shape
+        shape, self.label_shape = frames.scores.shape, (frames.scores.classes,)
         self._frames_first = shape[0] != shape[1] == evidence.data.rows_a_sample
         self._seen = [row for each in evidence.samples(*self.outputs) for row in self._rows(each)]
         counts = np.bincount(np.concatenate(self._seen), minlength=frames.scores.classes)
@@ -65,37 +58,32 @@ class Ctc(Task[_Errors]):
     def view(self, g: Builder) -> list[Term]:
         return self._frames.view(g)
 
-    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Errors]:
-        before, after = (list(map(self._decoded, self._rows(each))) for each in (wanted, got))
-        labels = labels_of(batch, data, len(before), (self._frames.scores.classes,))
-        count = self._errors
-        return [
-            _Errors(count(a, b), None if true is None else (count(true, a), count(true, b)))
-            for a, b, true in zip(before, after, labels)
-        ]
+    def read(self, outputs: Outputs) -> list[Array]:
+        return list(map(self._decoded, self._rows(outputs)))
 
-    def against_original(self, rows: Sequence[_Errors]) -> Rating | None:
-        changed = np.transpose([row.changed for row in rows])
+    def against_original(self, rows: Sequence[Compared]) -> Rating | None:
+        changed = np.transpose([self._errors(row.before, row.after) for row in rows])
         if not changed[1].any():
             return None
         lost = ratio_drop(changed, changed * [[0], [1]])
         return Rating("characters_to_original", complement(lost), lost)
 
-    def against_labels(self, rows: Sequence[_Errors]) -> Rating | None:
-        known = [row.labelled for row in rows if row.labelled]
-        if not any(length for (_, length), _ in known):
+    def against_labels(self, rows: Sequence[Compared]) -> Rating | None:
+        known = [row for row in rows if row.label is not None]
+        before = np.transpose([self._errors(row.label, row.before) for row in known])
+        if not (known and before[1].any()):
             return None
-        before, after = np.transpose(known, (1, 2, 0))
+        after = np.transpose([self._errors(row.label, row.after) for row in known])
         score = 100 - ratio_of(before).value
         doubt = near_chance(score < _LOWEST_SCORE, f"{score:.1f}% of characters", "transcripts")
         value, drop = complement(ratio_of(after)), ratio_drop(after, before)
         return Rating("characters", value, drop, doubt=doubt)
 
-    def harm(self, row: _Errors) -> float:
-        return row.changed[0]
+    def harm(self, row: Compared) -> float:
+        return self._errors(row.before, row.after)[0]
 
     def answer(self, outputs: Outputs, sample: Shown) -> Answer:
-        return Answer(self._spelled(self._decoded(self._rows(outputs)[0])), sample.picture)
+        return Answer(self._spelled(self.read(outputs)[0]), sample.picture)
 
     def _has_spikes(self) -> bool:
         characters = np.concatenate(list(map(self._decoded, self._seen)))
@@ -108,7 +96,7 @@ class Ctc(Task[_Errors]):
 
     def _rows(self, outputs: Outputs) -> Array:
         """The best class at each of (rows, frames)."""
-        tags = np.maximum(self._frames.tags(outputs), 0)
+        tags = np.maximum(self._frames.read(outputs), 0)
         return tags.T if self._frames_first else tags
 
     def _decoded(self, frames: Array) -> Array:
@@ -121,6 +109,7 @@ class Ctc(Task[_Errors]):
         return " ".join(map(str, classes))
 
     def _errors(self, true: str | Array, found: Array) -> tuple[int, int]:
+        """The number of edits, and the length of the text that they are counted from."""
         if not isinstance(true, str):
             true = true[true != self._blank]
             return edit_distance(true.tolist(), found.tolist()), len(true)

@@ -2,20 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from itertools import starmap
 
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import Batch, Dataset
-from onnx_musco.data.truth import PairScores, Pooling
+from onnx_musco.data.dataset import Shown
+from onnx_musco.data.truth import Pooling
 from onnx_musco.events import warn
 from onnx_musco.graph.builder import Builder
+from onnx_musco.runtime.timing import Interval
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.evidence import HUGE, Evidence
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
-from onnx_musco.tasks.labels import near_chance
 from onnx_musco.tasks.nodes import NodeRunner, Term, channels_last, mask_weights, spread_of
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Compared, Outputs, Rating, Task, Typical
 
 _NAMES = re.compile("embed|hidden_state|feature|pooled|pooler", re.IGNORECASE)
 _POOLING = ("GlobalAveragePool", "GlobalMaxPool", "ReduceMean", "BatchNormalization")
@@ -28,44 +29,56 @@ _SURELY_CORRELATED = 20.0
 _TOKENS_WEIGHT = 0.3
 
 
-class _Vectors(NamedTuple):
-    """`pair` is the row of a file of pairs, and `score` that row's, or NaN.
+class _Tower:
+    """One output, read as vectors of length 1."""
 
-    `towers` has the sample's vectors from each of the model's other towers.
-    """
+    def __init__(self, evidence: Evidence, name: str) -> None:
+        self._name, self._shape, self._mask = name, evidence.shape(name), evidence.mask_for(name)
+        self._axis = 1 if len(self._shape) == 4 else -1
+        stated = evidence.data.pooling
+        self.pooling = stated if len(self._shape) == 3 else Pooling(width=stated.width)
+        for step in self.pooling.later:
+            warn(f"modules.json states {step}, which is not applied; export the model with it")
+        self.run = NodeRunner([name, *filter(None, [self._mask])], lambda g: self._nodes(g)[:1])
+        pooled = np.concatenate([self.run(each)[0] for each in evidence.samples(name)])
+        # Vectors that share a large part differ by little, and that little has to survive.
+        self._distance = max(float(np.sqrt(pooled.var(axis=0).sum())), 0.1)
+        rows = evidence.rows(name, self._axis)
+        self._tokens_norm = spread_of(rows) * (rows.size / len(pooled)) ** 0.5
 
-    before: Array
-    after: Array
-    pair: int
-    score: float
-    towers: Sequence[Sequence[Any]] = ()
+    def view(self, g: Builder) -> list[Term]:
+        pooled, tokens, mask = self._nodes(g)
+        return [
+            Term(pooled, g.constant(1 / self._distance)),
+            Term(tokens, g.Mul(mask, _TOKENS_WEIGHT / self._tokens_norm)),
+        ]
+
+    def _nodes(self, g: Builder) -> tuple[str, str, str]:
+        """Append nodes for the unit vectors, (rows, width), the tokens' vectors, and their mask."""
+        tokens = channels_last(g, self._name, self._shape, self._axis)
+        mask = mask_weights(g, self._mask)
+        vectors = _pool(g, tokens, mask, self.pooling)
+        length = g.Sqrt(g.Add(g.sum(g.Mul(vectors, vectors), [1]), 1e-20))
+        return g.Div(vectors, length), tokens, mask
 
 
-class Embed(Task[_Vectors]):
+class Embed(Task[Compared]):
     name, label_kind = "embed", "pairs"
     default_limit = Allowance(error=0.5, without_labels=22.0, surely={"spearman": 1.0})
     ruin = Allowance(without_labels=50.0, surely={"spearman": 8.0})
     typical = Typical(0.17, 0.7, 22)
 
-    def __init__(self, evidence: Evidence, name: str, reason: str, sure: bool) -> None:
-        self.reason, self.sure = reason, sure
-        self._towers: list[Embed] = []
-        self._shape, self._mask = evidence.shape(name), evidence.mask_for(name)
-        self._axis = 1 if len(self._shape) == 4 else -1
-        self._reads(evidence, name)
-        stated, has_tokens = evidence.data.pooling, len(self._shape) == 3
-        self._pooling = stated if has_tokens else Pooling(width=stated.width)
-        if self._pooling != Pooling():
-            self.reason += f", read by {' and '.join(self._pooling.modes)} pooling" * has_tokens
-            self.reason += f", cut to {stated.width} values" * bool(stated.width)
-        for step in self._pooling.later:
-            warn(f"modules.json states {step}, which is not applied; export the model with it")
-        self._pool = NodeRunner([name, *filter(None, [self._mask])], lambda g: self._read(g)[:1])
-        pooled = np.concatenate([self._pooled(each) for each in evidence.samples(name)])
-        # Vectors that share a large part differ by little, and that little has to survive.
-        self._distance = max(float(np.sqrt(pooled.var(axis=0).sum())), 0.1)
-        rows = evidence.rows(name, self._axis)
-        self._tokens_norm = spread_of(rows) * (rows.size / len(pooled)) ** 0.5
+    def __init__(self, evidence: Evidence, names: list[str], why: str, sure: bool) -> None:
+        """The first of the `names` is the main tower's."""
+        self._towers = {name: _Tower(evidence, name) for name in names}
+        self.outputs = self.alike = names
+        self.viewed = [name for name in names if name in evidence.ends]
+        self.reason, self.sure = f"output {names[0]!r} {why}", sure
+        pooling = self._towers[names[0]].pooling
+        if pooling != Pooling() and len(evidence.shape(names[0])) == 3:
+            self.reason += f", read by {' and '.join(pooling.modes)} pooling"
+        self.reason += f", cut to {pooling.width} values" * bool(pooling.width)
+        self.reason += "".join(f", and {other!r} is another tower's" for other in names[1:])
 
     @classmethod
     def recognize(cls, evidence: Evidence, forced: bool) -> "Embed | None":
@@ -91,86 +104,67 @@ class Embed(Task[_Vectors]):
         if not found:
             return None
         (_, name, cause, sure), *others = sorted(found, key=lambda each: each[0])
-        has_logits = any("logit" in each.lower() for each in evidence.outputs)
-        task = cls(evidence, name, f"output {name!r} {cause}", sure and (forced or not has_logits))
         # CLIP embeds texts and images, each by layers of its own, and both have to survive.
+        names = [name]
         for _, other, _, named in others:
             own = evidence.network.computing([other]).producers.keys()
-            if named and own.isdisjoint(evidence.network.computing(task.outputs).producers):
-                task._towers.append(tower := cls(evidence, other, "", True))
-                task.outputs = task.alike = [*task.outputs, other]
-                task.viewed = [*task.viewed, *tower.viewed]
-                task.reason += f", and {other!r} is another tower's"
-        return task
+            if named and own.isdisjoint(evidence.network.computing(names).producers):
+                names.append(other)
+        has_logits = any("logit" in each.lower() for each in evidence.outputs)
+        return cls(evidence, names, cause, sure and (forced or not has_logits))
 
     def view(self, g: Builder) -> list[Term]:
-        others = [term for tower in self._towers for term in tower.view(g)]
-        if self.outputs[0] not in self.viewed:
-            return others
-        pooled, tokens, mask = self._read(g)
-        return [
-            Term(pooled, g.constant(1 / self._distance)),
-            Term(tokens, g.Mul(mask, _TOKENS_WEIGHT / self._tokens_norm)),
-            *others,
-        ]
+        return [term for name in self.viewed for term in self._towers[name].view(g)]
 
-    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Vectors]:
-        before, after = self._pooled(wanted), self._pooled(got)
-        pairs = np.full(len(before), -1)
-        scores = np.full(len(before), np.nan)
-        if isinstance(data.truth, PairScores) and len(before) == len(batch.members):
-            pairs = np.array(batch.members) // 2
-            scores = data.truth.scores[pairs]
-        others = [tower.compare(wanted, got, batch, data) for tower in self._towers]
-        towers = [[each[row :: len(before)] for each in others] for row in range(len(before))]
-        return [_Vectors(*r) for r in zip(before, after, pairs.tolist(), scores.tolist(), towers)]
+    def read(self, outputs: Outputs) -> list[list[Array]]:
+        """For each row, each tower's (vectors, width). The main tower has one vector a row."""
+        towers = [tower.run(outputs)[0] for tower in self._towers.values()]
+        count = len(towers[0])
+        return [[vectors[row::count] for vectors in towers] for row in range(count)]
 
-    def against_original(self, rows: Sequence[_Vectors]) -> Rating | None:
+    def against_original(self, rows: Sequence[Compared]) -> Rating | None:
         if len(rows) < _FEWEST_COMPARED:
             return None
-        others = [
-            tower.against_original([each for row in rows for each in row.towers[index]])
-            for index, tower in enumerate(self._towers)
-        ]
-        rows = rows[:: len(rows) // (_MOST_COMPARED + 1) + 1]
-        count = int(np.clip(len(rows) // 20, 1, _NEIGHBOURS))
-        before, after = (_similarities(np.array(side)) for side in list(zip(*rows))[:2])
-        nearest = np.argsort(-after, axis=1)[:, :count]
-        # Ties, as among repeated samples, count as kept.
-        least = -np.partition(-before, count - 1, axis=1)[:, count - 1, None] - 1e-6
-        kept = np.mean(np.take_along_axis(before, nearest, 1) >= least, axis=1)
-        value = from_resamplings(100 * resamplings(len(rows)).astype(float) @ kept / len(rows))
-        ratings = [Rating("neighbours", value, complement(value)), *filter(None, others)]
-        return max(ratings, key=lambda each: each.drop.value)
+        before, after = (map(np.concatenate, zip(*side)) for side in list(zip(*rows))[:2])
+        towers = (each for each in zip(before, after) if len(each[0]) >= _FEWEST_COMPARED)
+        value = min(starmap(_neighbours_kept, towers), key=lambda each: each.value)
+        return Rating("neighbours", value, complement(value))
 
-    def against_labels(self, rows: Sequence[_Vectors]) -> Rating | None:
-        pairs: dict[int, list[_Vectors]] = {}
-        for row in (row for row in rows if np.isfinite(row.score)):
-            pairs.setdefault(row.pair, []).append(row)
-        whole = [pair for pair in pairs.values() if len(pair) == 2]
-        table = [(a.score, a.before @ b.before, a.after @ b.after) for a, b in whole]
+    def against_labels(self, rows: Sequence[Compared]) -> Rating | None:
+        pairs: dict[tuple[int, float], list[Compared]] = {}
+        for row in (row for row in rows if row.label and np.isfinite(row.label[1])):
+            pairs.setdefault(row.label, []).append(row)
+        table = [
+            (a.label[1], _cosine(a.before, b.before), _cosine(a.after, b.after))
+            for a, b in (pair for pair in pairs.values() if len(pair) == 2)
+        ]
         return rate_pairs(np.array(table))
 
-    def harm(self, row: _Vectors) -> float:
-        return 1 - float(row.before @ row.after)
+    def harm(self, row: Compared) -> float:
+        return 1 - _cosine(row.before, row.after)
 
     def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
-        before, after = self._pooled(wanted)[0], self._pooled(got)[0]
-        first, second = (", ".join(f"{v:.3f}" for v in e[:4]) + ", ..." for e in (before, after))
-        text = f"{second}\ncosine with the original: {before @ after:.4f}"
+        both = self.read(wanted)[0], self.read(got)[0]
+        first, second = (", ".join(f"{v:.3f}" for v in e[0][0, :4]) + ", ..." for e in both)
+        text = f"{second}\ncosine with the original: {_cosine(*both):.4f}"
         return Answer(first, sample.picture), Answer(text, sample.picture)
 
-    def _pooled(self, outputs: Outputs) -> Array:
-        """Unit vectors: (rows, width). `outputs` holds the inputs too."""
-        return self._pool(outputs)[0]
 
-    def _read(self, g: Builder) -> tuple[str, str, str]:
-        """Append nodes for the unit vectors, the tokens' vectors, and their mask."""
-        tokens = channels_last(g, self.outputs[0], self._shape, self._axis)
-        mask = mask_weights(g, self._mask)
-        vectors = _pool(g, tokens, mask, self._pooling)
-        length = g.Sqrt(g.Add(g.sum(g.Mul(vectors, vectors), [1]), 1e-20))
-        return g.Div(vectors, length), tokens, mask
+def _cosine(first: list[Array], second: list[Array]) -> float:
+    """Of two rows, by the main tower."""
+    return float(first[0][0] @ second[0][0])
+
+
+def _neighbours_kept(before: Array, after: Array) -> Interval:
+    """From (samples, width) vectors."""
+    step = len(before) // (_MOST_COMPARED + 1) + 1
+    before, after = _similarities(before[::step]), _similarities(after[::step])
+    count = int(np.clip(len(before) // 20, 1, _NEIGHBOURS))
+    nearest = np.argsort(-after, axis=1)[:, :count]
+    # Ties, as among repeated samples, count as kept.
+    least = -np.partition(-before, count - 1, axis=1)[:, count - 1, None] - 1e-6
+    kept = np.mean(np.take_along_axis(before, nearest, 1) >= least, axis=1)
+    return from_resamplings(100 * resamplings(len(kept)).astype(float) @ kept / len(kept))
 
 
 def _pool(g: Builder, tokens: str, mask: str, pooling: Pooling) -> str:

@@ -59,7 +59,7 @@ class Limit:
         if self.max_drop is not None:
             return max(upper_bound(score, self.confidence), 0) / (self.max_drop + 1e-9)
         if self.only_ruin:
-            return _ruin_used(score, self.task)
+            return _judge(self.task, score).ruin.used(score)
         if self.kind != "real":
             return Allowance(self._stand_in_error).used(score)
         return _judge(self.task, score).default_limit.used(score)
@@ -78,12 +78,8 @@ def _judge(task: Task[Any], score: Score) -> Task[Any] | type[Other]:
     return Other if score.metric == "closeness" else task
 
 
-def _ruin_used(score: Score, task: Task[Any]) -> float:
-    return _judge(task, score).ruin.used(score)
-
-
 def warn_if_ruined(score: Score, task: Task[Any]) -> None:
-    if _ruin_used(score, task) > 1:
+    if _judge(task, score).ruin.used(score) > 1:
         warn(
             f"the result is far from the original (outputs differ by {score.output_error:.0%}, "
             f"{score.metric} is {score.value.value:.1f}); "

@@ -2,35 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.dataset import Shown
 from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import absent, logits_of
 from onnx_musco.tasks.classify import is_vector
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.evidence import Evidence
 from onnx_musco.tasks.intervals import complement, ratio_drop, ratio_of
-from onnx_musco.tasks.labels import labels_of, near_chance
 from onnx_musco.tasks.nodes import Term, log_odds, root, spread_of
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Compared, Outputs, Rating, Task, Typical
 
 _LOGITS_WEIGHT = 0.5
 # Of the way from answers that are blind to the sample to perfect ones.
 _NEAR_CHANCE = 0.1
 
 
-class _Sets(NamedTuple):
-    """Each tells of every class whether it is present."""
-
-    before: Array
-    after: Array
-    label: Array | None
-
-
-class Multilabel(Task[_Sets]):
+class Multilabel(Task[Compared]):
     name, label_kind = "multilabel", "sets of classes"
     default_limit = Allowance(0.25, 8.0, surely={"micro_f1": 2.0})
     ruin = Allowance(0.6, 30.0, surely={"micro_f1": 10.0})
@@ -38,12 +29,13 @@ class Multilabel(Task[_Sets]):
 
     def __init__(self, evidence: Evidence, output: str, why: str) -> None:
         self.reason = f"output {output!r} {why}"
-        self._reads(evidence, output)
+        self._stands_for(evidence, output)
         self._names, self._width = evidence.class_names, max(evidence.shape(output)[1:])
         values = np.concatenate(evidence.values[output]).reshape(-1, 1)
+        self.label_shape = (self._width,)
         self._are_probabilities = bool(values.min() >= 0 and values.max() <= 1)
         self._spread = spread_of(logits_of(values) if self._are_probabilities else values)
-        self._usual_count = max(float(self._present({output: values}).sum(axis=1).mean()), 0.5)
+        self._usual_count = max(float(self.read({output: values}).sum(axis=1).mean()), 0.5)
 
     @classmethod
     def recognize(cls, evidence: Evidence, forced: bool) -> "Multilabel | None":
@@ -72,19 +64,14 @@ class Multilabel(Task[_Sets]):
             Term(logits, g.constant(_LOGITS_WEIGHT / self._spread / math.sqrt(self._width))),
         ]
 
-    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Sets]:
-        before, after = self._present(wanted), self._present(got)
-        labels = labels_of(batch, data, len(before), (self._width,))
-        return [_Sets(*row) for row in zip(before, after, labels)]
-
-    def against_original(self, rows: Sequence[_Sets]) -> Rating | None:
+    def against_original(self, rows: Sequence[Compared]) -> Rating | None:
         before, after = (np.array(side) for side in list(zip(*rows))[:2])
         if not before.any():
             return None
         lost = ratio_drop(_f1_parts(before, before), _f1_parts(before, after))
         return Rating("micro_f1_to_original", complement(lost), lost)
 
-    def against_labels(self, rows: Sequence[_Sets]) -> Rating | None:
+    def against_labels(self, rows: Sequence[Compared]) -> Rating | None:
         known = [row for row in rows if row.label is not None]
         if not any(np.any(row.label) for row in known):
             return None
@@ -96,19 +83,20 @@ class Multilabel(Task[_Sets]):
         doubt = near_chance(is_low, f"{score:.1f} micro F1")
         return Rating("micro_f1", ratio_of(new), ratio_drop(old, new), doubt=doubt)
 
-    def missing_classes(self, rows: Sequence[_Sets]) -> list[str]:
+    def missing_classes(self, rows: Sequence[Compared]) -> list[str]:
         seen = np.any([row.before if row.label is None else row.label for row in rows], axis=0)
         return absent(np.flatnonzero(seen).tolist(), self._width, self._names)
 
-    def harm(self, row: _Sets) -> float:
+    def harm(self, row: Compared) -> float:
         return float(np.sum(row.before != row.after))
 
     def answer(self, outputs: Outputs, sample: Shown) -> Answer:
-        found = np.flatnonzero(self._present(outputs)[0]).tolist()
+        found = np.flatnonzero(self.read(outputs)[0]).tolist()
         names = [self._names.get(each, f"class {each}") for each in found]
         return Answer(", ".join(names) or "no class", sample.picture)
 
-    def _present(self, outputs: Outputs) -> Array:
+    def read(self, outputs: Outputs) -> Array:
+        """(rows, classes): whether each is present."""
         values = outputs[self.outputs[0]].reshape(-1, self._width)
         return np.asarray(values > 0.5 * self._are_probabilities)
 

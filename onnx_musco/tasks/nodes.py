@@ -13,7 +13,7 @@ from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 from onnx_musco.tasks.evidence import HUGE
 
-_NEGLIGIBLE_CHANCE = 1e-3
+_NEGLIGIBLE_PROBABILITY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,14 @@ def channels_last(g: Builder, tensor: str, shape: Sequence[int], axis: int | Non
     return g.Reshape(values, [0, -1, shape[axis]])
 
 
-def root(g: Builder, chances: str) -> str:
+def root(g: Builder, probabilities: str) -> str:
     """The squared error of this is near a KL divergence."""
-    return g.Sqrt(g.Add(chances, _NEGLIGIBLE_CHANCE))
+    return g.Sqrt(g.Add(probabilities, _NEGLIGIBLE_PROBABILITY))
 
 
-def log_odds(g: Builder, chances: str) -> str:
-    return g.Sub(*(g.Log(g.Add(each, 1e-12)) for each in (chances, g.Sub(1.0, chances))))
+def log_odds(g: Builder, probabilities: str) -> str:
+    sides = probabilities, g.Sub(1.0, probabilities)
+    return g.Sub(*(g.Log(g.Add(each, 1e-12)) for each in sides))
 
 
 def mask_weights(g: Builder, mask: str | None) -> str:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from onnx_musco.arrays import as_array
+from onnx_musco.data.dataset import Shown
 from onnx_musco.tasks.evidence import Evidence
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Task, Typical
 
 _VALUES_SHOWN = 6
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.dataset import Batch, Dataset, Shown
 from onnx_musco.data.text.feeds import role_of
 from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import logits_of
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.embed import rate_pairs
 from onnx_musco.tasks.evidence import Evidence
 from onnx_musco.tasks.intervals import complement, mean_of
-from onnx_musco.tasks.labels import labels_of, near_chance
 from onnx_musco.tasks.nodes import Term, log_odds, spread_of
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Task, Typical
 
 _PLACES = 10
 _PAIRS_SCANNED = 2000
@@ -39,7 +39,7 @@ class Rank(Task[_Pair]):
 
     def __init__(self, evidence: Evidence, output: str, sure: bool) -> None:
         self.reason, self.sure = f"output {output!r} is one score for each pair of texts", sure
-        self._reads(evidence, output)
+        self._stands_for(evidence, output)
         self._is_probability = evidence.last_operator(output) == "Sigmoid"
         scores = np.concatenate(list(map(np.ravel, evidence.values[output])))[:, None]
         self._spread = spread_of(logits_of(scores) if self._is_probability else scores)
@@ -73,7 +73,7 @@ class Rank(Task[_Pair]):
 
     def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Pair]:
         before, after = (each[self.outputs[0]].ravel().tolist() for each in (wanted, got))
-        grades = np.array(labels_of(batch, data, len(before)), float).tolist()
+        grades = np.array(data.labels_of(batch, len(before)), float).tolist()
         queries = queries_of(batch.feed) or [()] * len(before)
         return [_Pair(*row) for row in zip(queries, grades, before, after)]
 
@@ -117,9 +117,8 @@ def queries_of(feed: Outputs) -> list[tuple[int, ...]]:
     They are empty for a single text, and there are no rows if the inputs are not tokens.
     """
     parts = {role_of(n): a for n, a in feed.items() if a.ndim == 2 and a.dtype.kind in "iub"}
-    if (ids := parts.get("ids")) is None or (
-        mask := parts.get("mask", ids >= 0)
-    ).shape != ids.shape:
+    ids = parts.get("ids")
+    if ids is None or (mask := parts.get("mask", ids >= 0)).shape != ids.shape:
         return []
     rows = (row[used != 0].tolist() for row, used in zip(ids, mask))
     return [tuple(r[: r.index(r[-1]) + 1] if r and r[-1] in r[:-1] else ()) for r in rows]

@@ -8,15 +8,15 @@ import numpy as np
 import scipy.ndimage
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.data.dataset import Batch, Dataset, Shown
 from onnx_musco.data.pixels import PRESETS, Convention
 from onnx_musco.graph.builder import Builder
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.evidence import Evidence, as_float, image_input
 from onnx_musco.tasks.intervals import from_resamplings, resamplings
-from onnx_musco.tasks.labels import labels_of, near_chance
 from onnx_musco.tasks.nodes import Term
 from onnx_musco.tasks.pictures import as_picture
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Task, Typical
 
 _HIGHEST_PSNR = 100.0
 _LEAST_LIKENESS = 0.5
@@ -49,7 +49,7 @@ class Restore(Task[_Errors]):
     def __init__(self, evidence: Evidence, name: str, source: str, axis: int) -> None:
         self.reason = f"output {name!r} is an image like the input"
         self._source, self._axis = source, axis
-        self._reads(evidence, name)
+        self._stands_for(evidence, name)
         low, high = np.percentile(evidence.rows(name, axis)[::7], [1, 99])
         self._range = (0.0, 255.0) if high > 16 else (-1.0, 1.0) if low < -0.4 else (0.0, 1.0)
         samples = evidence.samples(name)
@@ -79,7 +79,7 @@ class Restore(Task[_Errors]):
 
     def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Errors]:
         before, after = as_float(wanted[self.outputs[0]]), as_float(got[self.outputs[0]])
-        targets = labels_of(batch, data, len(before), before.shape[1:])
+        targets = data.labels_of(batch, len(before), before.shape[1:])
         sources = self._enlarged(batch.feed[self._source], before)
         return [
             _Errors(_mean_square(old - new), _mean_square(old - source), *_from(true, old, new))

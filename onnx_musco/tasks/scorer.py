@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -26,7 +26,7 @@ from onnx_musco.tasks.evidence import Evidence, also_giving
 from onnx_musco.tasks.intervals import complement
 from onnx_musco.tasks.own_metric import OwnMetric
 from onnx_musco.tasks.pictures import input_picture
-from onnx_musco.tasks.task import Answer, Outputs, Rating, Score, Shown, Task
+from onnx_musco.tasks.task import Answer, Outputs, Rating, Score, Task
 
 _BATCH_BYTES = 2**22
 _CACHE_BYTES = 2**27
@@ -137,13 +137,12 @@ class Scorer:
         chosen = {
             order[place]: rank for rank, place in reversed(places.items()) if place < len(order)
         }
-        source, examples = self.data.source, []
+        examples = []
         for batch, wanted, got in self._outputs_of(network, [(m,) for m in reversed(chosen)]):
-            (member,), feed = batch.members, batch.feed
-            picture = source.picture(member) or input_picture(feed)
-            answers = self._task.show(wanted, got, Shown(picture, source.tokens(member)))
-            name = source.text(member) or source.name(member) or f"sample {member}"
-            examples.append(Example(chosen[member], name, *answers))
+            shown = self.data.source.shown(member := batch.members[0])
+            shown = replace(shown, picture=shown.picture or input_picture(batch.feed))
+            answers = self._task.show(wanted, got, shown)
+            examples.append(Example(chosen[member], shown.name or f"sample {member}", *answers))
         return examples
 
     def _outputs_of(
@@ -160,7 +159,8 @@ class Scorer:
         shared = next(self._numbers), workers().share(network)
         for wanted, got in self._runners.call(_Runner.run, sent(), *shared):
             batch = waiting.popleft()
-            yield batch, {**batch.feed, **wanted}, {**batch.feed, **got}
+            wanted = {**batch.feed, **wanted}
+            yield batch, wanted, {**batch.feed, **got} if network else wanted
 
     def _showing(self, network: Network) -> tuple[Network, list[str]]:
         """The network with the tensors that are compared among its outputs, and their names."""

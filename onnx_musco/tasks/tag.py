@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset
+from onnx_musco.data.dataset import NO_LABEL, Batch, Dataset, Shown
 from onnx_musco.errors import InputError
 from onnx_musco.graph.builder import Builder
 from onnx_musco.tasks.class_scores import SCORE_NAMES, ClassScores, absent, sum_to_one, winners
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.evidence import Evidence, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings, resamplings
-from onnx_musco.tasks.labels import labels_of, near_chance
 from onnx_musco.tasks.nodes import Term, mask_weights, root
 from onnx_musco.tasks.other import Other
 from onnx_musco.tasks.pictures import class_map
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Task, Typical
 
 _LOGITS_WEIGHT = 0.15
 # Logits of classes that exclude each other have a clear winner at most places.
@@ -55,18 +56,14 @@ class Tag(Task[_Counts]):
         self._mask = evidence.mask_for(scores)
         self._metric = "miou" if len(evidence.shape(scores)) > 3 else "f1"
         self._threshold = 0.5 * self.scores.are_probabilities
-        tags = [self.tags(each) for each in evidence.samples(output)]
+        tags = [self.read(each) for each in evidence.samples(output)]
         counts = np.bincount(np.concatenate([each[each != NO_LABEL] for each in tags]), minlength=1)
         self._places = counts.sum() / sum(map(len, tags))
         # Scores are means over classes, so harm is held against the places that are not background.
         background = counts.max() / max(counts.sum(), 1)
         self._foreground = max(self._places * (1 - background), self._places / 100, 1)
         if not sure:
-            self.default_limit = Allowance(
-                Other.default_limit.error,
-                self.default_limit.without_labels,
-                self.default_limit.surely,
-            )
+            self.default_limit = replace(self.default_limit, error=Other.default_limit.error)
 
     @classmethod
     def recognize(cls, evidence: Evidence, forced: bool) -> "Tag | None":
@@ -126,9 +123,9 @@ class Tag(Task[_Counts]):
         ]
 
     def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Counts]:
-        before, after = self.tags(wanted), self.tags(got)
-        labels = labels_of(batch, data, len(before), before.shape[1:])
-        highest = max((each.max() for each in labels if each is not None), default=0)
+        before, after = self.read(wanted), self.read(got)
+        masks = data.labels_of(batch, len(before), before.shape[1:])
+        highest = max((each.max() for each in masks if each is not None), default=0)
         if highest >= self.scores.classes:
             raise InputError(
                 f"labels of {data.description} reach {highest}, but the model has "
@@ -136,7 +133,7 @@ class Tag(Task[_Counts]):
             )
         return [
             _Counts(_count(a, b), None if true is None else (_count(true, a), _count(true, b)))
-            for a, b, true in zip(before, after, labels)
+            for a, b, true in zip(before, after, masks)
         ]
 
     def against_original(self, rows: Sequence[_Counts]) -> Rating | None:
@@ -166,22 +163,22 @@ class Tag(Task[_Counts]):
         return float(np.sum(1 - row.agreed[1] / row.agreed[2]))
 
     def show(self, wanted: Outputs, got: Outputs, sample: Shown) -> tuple[Answer, Answer]:
-        before, after = self.tags(wanted)[0], self.tags(got)[0]
+        before, after = self.read(wanted)[0], self.read(got)[0]
         changed = f"{np.mean(before != after):.1%} of the places changed"
         if before.ndim == 2:
             old, new = (class_map(tags, sample.picture) for tags in (before, after))
             return Answer("", old), Answer(changed, new)
 
         def spelled(tags: Array) -> str:
-            words = [f"{token}/" for token in sample.tokens or ()] + [""] * tags.size
+            words = [f"{token}/" for token in sample.tokens] + [""] * tags.size
             tagged = [f"{w}{t}" for w, t in zip(words, tags.ravel()) if t != NO_LABEL]
             return " ".join(tagged[:_PLACES_SHOWN])
 
         text = f"{spelled(after)}\n{changed}"
         return Answer(spelled(before), sample.picture), Answer(text, sample.picture)
 
-    def tags(self, outputs: Outputs) -> Array:
-        """(rows, *places), with `NO_LABEL` for padding. `outputs` holds the inputs too."""
+    def read(self, outputs: Outputs) -> Array:
+        """(rows, *places), with `NO_LABEL` for padding."""
         tags = outputs[self.outputs[0]]
         if tags.dtype.kind == "f":
             tags = winners(tags, self._axis, self._threshold)

@@ -4,11 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from PIL import Image
 
-from onnx_musco.data.dataset import Batch, Dataset
+from onnx_musco.arrays import Array, Shape
+from onnx_musco.data.dataset import Batch, Dataset, Shown
 from onnx_musco.data.pixels import Convention
 from onnx_musco.graph.builder import Builder
 from onnx_musco.runtime.timing import Interval
@@ -104,12 +105,12 @@ class Answer:
     picture: Image.Image | None = None
 
 
-@dataclass(frozen=True)
-class Shown:
-    """One sample, as far as people can look at it."""
+class Compared(NamedTuple):
+    """What a task has `read` of one row from the original and from a model, and its label."""
 
-    picture: Image.Image | None
-    tokens: Sequence[str] | None
+    before: Any
+    after: Any
+    label: Any = None
 
 
 class Task(ABC, Generic[Row]):
@@ -138,6 +139,7 @@ class Task(ABC, Generic[Row]):
     """Outputs whose values all have one scale, so that their error is taken as a whole."""
     classes: int = 0
     """How many a label can name, if there is a class a sample."""
+    label_shape: Shape = ()
 
     lists_cells: ClassVar[bool] = False
     """Whether its outputs have an entry for each cell of a grid, in an order that means nothing."""
@@ -159,9 +161,16 @@ class Task(ABC, Generic[Row]):
         """Append nodes whose weighted squared error is in proportion to the harm."""
         return []
 
-    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[Row]:
-        """What the metrics need of each row of the batch."""
+    def read(self, outputs: Outputs) -> Sequence[Any] | Array:
+        """A model's answer for each row of the batch. `outputs` holds the inputs too, first."""
         return []
+
+    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[Any]:
+        """A `Row` for each row of the batch. Unless a task keeps less, that is a `Compared`."""
+        before = self.read(wanted)
+        after = before if got is wanted else self.read(got)
+        labels = data.labels_of(batch, len(before), self.label_shape)
+        return list(map(Compared, before, after, labels))
 
     def against_original(self, rows: Sequence[Row]) -> Rating | None:
         """Rate a model by the original's answers. None where their closeness has to serve."""
@@ -190,7 +199,7 @@ class Task(ABC, Generic[Row]):
         """The original's answer and the model's. A task that compares them needs no `answer`."""
         return self.answer(wanted, sample), self.answer(got, sample)
 
-    def _reads(self, evidence: Evidence, output: str) -> None:
+    def _stands_for(self, evidence: Evidence, output: str) -> None:
         """For a task whose score and view stand for the whole of one output."""
         self.outputs = self.alike = [output]
         self.viewed = [output] if output in evidence.ends else []

@@ -228,15 +228,15 @@ def test_arrays_hold_labels_of_every_kind(tmp_path):
     masks = np.arange(6 * 64).reshape(6, 8, 8) % 5 - 2
     np.savez(tmp_path / "masks.npz", x=X, labels=masks)
     data = opened(tmp_path / "masks.npz", tmp_path, small_cnn(batch=4))
-    last, filler = with_labels(data, "masks", None).truth.read(1, (8, 8))[1:3]
+    last, filler = with_labels(data, "masks", None).truth_of(1, (8, 8))[1:3]
     assert last.tolist() == np.maximum(masks[5], -1).tolist() and filler is None
     with pytest.raises(InputError, match="give 6 class indices"):
         with_labels(data, "classes", None)
 
-    truth = with_labels(opened({"x": X, "targets": 2 * X}, tmp_path), "images", None).truth
-    np.testing.assert_array_equal(truth.read(3, (3, 8, 8))[0], 2 * X[3], strict=True)
+    labelled = with_labels(opened({"x": X, "targets": 2 * X}, tmp_path), "images", None)
+    np.testing.assert_array_equal(labelled.truth_of(3, (3, 8, 8))[0], 2 * X[3], strict=True)
     with pytest.raises(InputError, match="the model gives 8x8x3"):
-        truth.read(3, (8, 8, 3))
+        labelled.truth_of(3, (8, 8, 3))
 
     one_hot = opened({"x": X, "labels": np.eye(10)[2:8]}, tmp_path)
     assert with_labels(one_hot, "classes", None).labels.ravel().tolist() == [2, 3, 4, 5, 6, 7]
@@ -247,8 +247,8 @@ def test_each_file_may_hold_a_label_for_each_of_its_tokens(tmp_path):
     for index, tags in enumerate([[-100, 2], [1, 0, 3]]):
         ones = np.ones(len(tags))
         np.savez(tmp_path / "d" / f"{index}.npz", ids=ones, mask=ones, labels=tags)
-    truth = with_labels(opened(tmp_path / "d", tmp_path, TEXT), "masks", None).truth
-    assert [truth.read(i, (2 + i,))[0].tolist() for i in (0, 1)] == [[-1, 2], [1, 0, 3]]
+    labelled = with_labels(opened(tmp_path / "d", tmp_path, TEXT), "masks", None)
+    assert [labelled.truth_of(i, (2 + i,))[0].tolist() for i in (0, 1)] == [[-1, 2], [1, 0, 3]]
 
 
 @pytest.mark.parametrize("more", [{}, {"ids": np.arange(6)}])

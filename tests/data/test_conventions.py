@@ -180,7 +180,8 @@ def test_a_pixel_mask_beside_the_image_is_filled_with_ones(tmp_path):
     np.testing.assert_array_equal(
         data.sample(0)["pixel_mask"], np.ones((1, 4, 4), int), strict=True
     )
-    assert (data.source.name(0), data.source.picture(0).getpixel((3, 3))) == ("a.png", (255, 0, 0))
+    shown = data.source.shown(0)
+    assert (shown.name, shown.picture.getpixel((3, 3))) == ("a.png", (255, 0, 0))
 
 
 @pytest.mark.parametrize(("suffix", "side"), [("png", 70), ("png", 300), ("jpg", 960)])

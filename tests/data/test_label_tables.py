@@ -151,8 +151,8 @@ def test_sets_of_classes_as_people_write_them(tmp_path, file, text):
     for name in FLAT:
         write(tmp_path / "val" / name, np.zeros((4, 4), np.uint8))
     data = opened_images(tmp_path / "val")
-    truth = with_labels(data, "sets of classes", write(tmp_path / file, text)).truth
-    first, second, third = (truth.read(row, (3,))[0] for row in range(3))
+    labelled = with_labels(data, "sets of classes", write(tmp_path / file, text))
+    first, second, third = (labelled.truth_of(row, (3,))[0] for row in range(3))
     assert (first.tolist(), second.any(), third) == ([True, False, True], False, None)
 
 
@@ -160,8 +160,8 @@ def test_the_first_image_of_a_table_may_have_no_class(tmp_path):
     for name in FLAT:
         write(tmp_path / "val" / name, np.zeros((4, 4), np.uint8))
     path = write(tmp_path / "a.csv", "0.png,\n1.png,0 2\n2.png,1\n")
-    truth = with_labels(opened_images(tmp_path / "val"), "sets of classes", path).truth
-    assert truth.read(0, (3,))[0].tolist() == [False] * 3
+    labelled = with_labels(opened_images(tmp_path / "val"), "sets of classes", path)
+    assert labelled.truth_of(0, (3,))[0].tolist() == [False] * 3
 
 
 def test_a_list_of_other_names_is_left_aside_with_a_warning():

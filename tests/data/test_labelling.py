@@ -45,7 +45,7 @@ def coco(name="a.png", size=(20, 20), **annotation):
 
 
 def boxes(folder, path=None, **options):
-    return with_labels(opened_images(folder, **options), "boxes", path).truth
+    return with_labels(opened_images(folder, **options), "boxes", path)
 
 
 @settings(max_examples=60)
@@ -74,7 +74,7 @@ def test_a_box_lands_on_its_object(size, margins, orientation, resize, form):
             bbox = [left, top, right - left, bottom - top]
             write(root / "images.json", coco(size=upright.size, bbox=bbox))
         data = opened_images(root / "images", (None, 1, 32, 40), resize=resize)
-        (found,) = with_labels(data, "boxes", None).truth.read(0)
+        (found,) = with_labels(data, "boxes", None).truth_of(0)
         pixels = data.sample(0)["x"][0, 0]
     np.testing.assert_allclose(found.corners[0] * (40, 32, 40, 32), bounds(pixels > 127), atol=1)
     np.testing.assert_allclose(found.frame * (40, 32, 40, 32), bounds(pixels != 114), atol=1e-6)
@@ -102,7 +102,7 @@ def test_boxes_are_found_where_data_sets_keep_them(tmp_path, image, label, data)
     origin = file if label.endswith("json") else file.parent
     for path in (None, origin):
         labelled = with_labels(dataset, "boxes", path)
-        np.testing.assert_allclose(labelled.truth.read(0)[0].corners, CORNERS)
+        np.testing.assert_allclose(labelled.truth_of(0)[0].corners, CORNERS)
         assert labelled.description.endswith(f"boxes from {origin}")
 
 
@@ -111,13 +111,13 @@ def test_unlabelled_empty_and_filling_rows_are_told_apart(tmp_path):
         write(tmp_path / f"images/{name}.png", np.zeros((20, 60), np.uint8))
     write(tmp_path / "labels/a.txt", f"{BOX}\n2 0.1 0.5 0.1 0.1\n")
     write(tmp_path / "labels/b.txt", "")
-    truth = boxes(tmp_path / "images", shape=(2, 3, 8, 8))
-    rows = [*truth.read(0), *truth.read(1)]
+    labelled = boxes(tmp_path / "images", shape=(2, 3, 8, 8))
+    rows = [*labelled.truth_of(0), *labelled.truth_of(1)]
     assert [row and row.categories.tolist() for row in rows] == [[1], [], [], None]
     file = write(tmp_path / "b.json", coco("b.png", (60, 20), bbox=[25, 5, 5, 5], iscrowd=1))
-    truth = boxes(tmp_path / "images", file, shape=(2, 3, 8, 8))
-    assert [row and row.crowd.tolist() for row in truth.read(0)] == [None, [True]]
-    assert truth.categories == {90: "brush"}
+    labelled = boxes(tmp_path / "images", file, shape=(2, 3, 8, 8))
+    assert [row and row.crowd.tolist() for row in labelled.truth_of(0)] == [None, [True]]
+    assert labelled.truth_of(0)[1].ids.names == {90: "brush"}
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_any_box_file_is_read_or_refused_in_one_line(part, data, cells):
         text = write(root / "labels/a.txt", " ".join(cells))
         for path in (text.parent, write(root / "a.json", content)):
             try:
-                (found,) = with_labels(dataset, "boxes", path).truth.read(0)
+                (found,) = with_labels(dataset, "boxes", path).truth_of(0)
             except InputError as error:
                 assert str(path) in str(error) and "\n" not in str(error)
             else:
@@ -182,8 +182,8 @@ def test_a_data_yaml_gives_train_to_fit_and_val_to_score(tmp_path, entries):
     write(root / "val.txt", "./images/val/v.png\n")
     script = f"open({str(root / 'ran')!r}, 'w')"
     file = write(root / "data.yaml", f"{entries}\nkpt_shape: [2, 2]\ndownload: |\n  {script}\n")
-    assert opened_images(file).source.name(0) == "t.png"
-    np.testing.assert_allclose(boxes(file, split="val").read(0)[0].corners, CORNERS)
+    assert opened_images(file).source.shown(0).name == "t.png"
+    np.testing.assert_allclose(boxes(file, split="val").truth_of(0)[0].corners, CORNERS)
     assert not same_data(file, file) and same_data(file, root / "images/train")
     assert not (root / "ran").exists()
 
@@ -211,8 +211,8 @@ def test_a_mask_lands_on_its_object(tmp_path, resize, value, orientation):
     pixels = data.sample(0)["x"][0, 0]
     wanted = np.where(pixels == 114, -1, (pixels > 127) * (1 if value == 255 else value))
     assert len(data) == 1
-    np.testing.assert_array_equal(data.truth.read(0, (32, 32))[0], wanted)
-    np.testing.assert_array_equal(data.truth.read(0, (8, 8))[0], wanted[2::4, 2::4])
+    np.testing.assert_array_equal(data.truth_of(0, (32, 32))[0], wanted)
+    np.testing.assert_array_equal(data.truth_of(0, (8, 8))[0], wanted[2::4, 2::4])
 
 
 def test_255_is_ignored_if_any_mask_has_other_classes(tmp_path):
@@ -223,9 +223,9 @@ def test_255_is_ignored_if_any_mask_has_other_classes(tmp_path):
             mask.putpalette([(7 * index) % 256 for index in range(768)])
             write(tmp_path / f"SegmentationClass/{name}.png", mask)
     with listening(None) as warnings:
-        truth = with_labels(opened_images(tmp_path, resize="stretch"), "masks", None).truth
-    assert [truth.read(i, (1, 2))[0].tolist() for i in (0, 1)] == [[[0, -1]], [[2, 0]]]
-    assert truth.read(2, (1, 2)) == [None] and "no label for 1 of 3" in warnings[0]
+        labelled = with_labels(opened_images(tmp_path, resize="stretch"), "masks", None)
+    assert [labelled.truth_of(i, (1, 2))[0].tolist() for i in (0, 1)] == [[[0, -1]], [[2, 0]]]
+    assert labelled.truth_of(2, (1, 2)) == [None] and "no label for 1 of 3" in warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -261,7 +261,7 @@ def test_a_target_is_cropped_and_scaled_as_its_input_is(tmp_path, last):
     data = opened_images(tmp_path, shape, mean=[100], std=[50], bgr=True)
     wanted = ((sharp[:, 8:24, ::-1] - 100.0) / 50).astype(np.float32)
     wanted = wanted if last else wanted.transpose(2, 0, 1)
-    (target,) = with_labels(data, "images", None).truth.read(0, wanted.shape)
+    (target,) = with_labels(data, "images", None).truth_of(0, wanted.shape)
     np.testing.assert_allclose(target, wanted, atol=1e-6, strict=True)
 
 
@@ -280,7 +280,7 @@ def test_a_masks_values_are_mapped_as_stated(tmp_path, file, content, wanted):
     data = write(tmp_path / "data.yaml", "val: images\nmasks_dir: drawn\n")
     write(tmp_path / file, data.read_text() + content if file == data.name else content)
     images = opened(write(tmp_path / "model.onnx", model), data, "val")
-    assert with_labels(images, "masks", None).truth.read(0, (2, 2))[0].ravel().tolist() == wanted
+    assert with_labels(images, "masks", None).truth_of(0, (2, 2))[0].ravel().tolist() == wanted
 
 
 @pytest.mark.parametrize("use", ["[{}]", "{{<<: [{}]}}"])

@@ -82,12 +82,16 @@ def rows(dataset, name="input_ids"):
     return [dataset.sample(i)[name].tolist() for i in range(len(dataset))]
 
 
+def pair_scores(apart):
+    return [apart.truth_of(member)[0][1] for member in range(0, len(apart), 2)]
+
+
 def test_texts_are_not_padded_but_batched_by_length(texts):
     data = texts("a.txt", "a film\n\ngood films\nbad film\n")
     assert rows(data) == [[[1, 4, 7, 2]], [[1, 5, 7, 8, 2]], [[1, 6, 7, 2]]]
     assert [batch.members for batch in data.batches(8)] == [(0, 2), (1,)]
-    assert data.source.text(1) == "good films"
-    assert data.source.tokens(1) == ["[CLS]", "good", "film", "##s", "[SEP]"]
+    assert data.source.shown(1).name == "good films"
+    assert data.source.shown(1).tokens == ["[CLS]", "good", "film", "##s", "[SEP]"]
 
 
 def test_fixed_sizes_are_padded_cut_and_filled_up(texts):
@@ -109,8 +113,8 @@ def test_pairs_come_joined_and_apart(texts):
     assert rows(data)[0] == [[1, 5, 2, 6, 7, 2]]
     assert rows(data, "token_type_ids")[0] == [[0, 0, 0, 1, 1, 1]]
     assert data.labels is None and data.apart.stackable
-    assert [data.apart.source.text(i) for i in range(4)] == ["good", "bad film", "a", "film"]
-    np.testing.assert_array_equal(data.apart.truth.scores, [4.5, np.nan, 7])
+    assert [data.apart.source.shown(i).name for i in range(4)] == ["good", "bad film", "a", "film"]
+    np.testing.assert_array_equal(pair_scores(data.apart), [4.5, np.nan, 7])
 
 
 def distinct_pairs(count):
@@ -137,7 +141,7 @@ def test_labels_may_come_in_a_file_of_their_own(texts, tmp_path):
     data = texts("a.tsv", "a film\tgood film\nbad film\ta a\n")
     numbers = write(tmp_path / "gold.txt", "2\n0\n")
     assert with_labels(data, "classes", numbers).labels.tolist() == [[2], [0]]
-    assert with_labels(data.apart, "pairs", numbers).truth.scores.tolist() == [2, 0]
+    assert pair_scores(with_labels(data.apart, "pairs", numbers)) == [2, 0]
     with pytest.raises(InputError, match="more rows for 2 samples"):
         with_labels(data, "classes", write(numbers, "2\n0\n1\n"))
 
@@ -152,7 +156,7 @@ def test_labels_may_come_in_a_file_of_their_own(texts, tmp_path):
 def test_a_words_tag_goes_to_its_first_token(texts, name, content):
     data = with_labels(texts(name, content), "masks", None)
     assert rows(data) == [[[1, 7, 8, 9, 2]], [[1, 5, 2]]]
-    assert data.truth.read(0, (6,))[0].tolist() == [-1, 0, -1, 1, -1, -1]
+    assert data.truth_of(0, (6,))[0].tolist() == [-1, 0, -1, 1, -1, -1]
 
 
 @pytest.mark.parametrize("name", ["a.txt", "a.csv", "a.jsonl"])
@@ -368,4 +372,4 @@ def test_tags_move_with_padding_on_the_left(texts, tmp_path):
     data = with_labels(texts("a.conll", "good O\nparis B-LOC\n", shape="n,6"), "masks", None)
     assert rows(data) == [[[3, 3, 1, 5, 9, 2]]]
     assert rows(data, "position_ids") == [[[0, 0, 0, 1, 2, 3]]]
-    assert data.truth.read(0, (6,))[0].tolist() == [-1, -1, -1, 0, 1, -1]
+    assert data.truth_of(0, (6,))[0].tolist() == [-1, -1, -1, 0, 1, -1]

@@ -116,6 +116,7 @@ def spearman(folder, model, vector):
         a, b = (each / np.linalg.norm(each) for each in map(vector, pair))
         lines.append("\t".join([*(" ".join(WORDS[i] for i in t) for t in pair), str(a @ b)]))
     scored = evaluate(model, write(folder / "pairs.tsv", "\n".join(lines)))
+    assert scored["models"][0]["metric"] == "spearman"
     return scored["models"][0]["value"]["value"]
 
 
@@ -140,6 +141,12 @@ def test_tokens_are_pooled_as_stated(tmp_path, config, modes, side):
         return np.hstack([POOLINGS[m](states([1, *words, 2], 8 - len(words))) for m in modes])
 
     assert spearman(tmp_path, encoder(tmp_path, files, shape="n,10"), vector) == pytest.approx(100)
+
+
+def test_pairs_are_scored_by_a_model_whose_batch_size_is_fixed(tmp_path):
+    model = encoder(tmp_path, {}, shape="2,10")
+    found = spearman(tmp_path, model, lambda words: states([1, *words, 2], 8 - len(words)).mean(0))
+    assert found == pytest.approx(100)
 
 
 def test_pooling_may_leave_out_the_prompt_and_part_of_the_vector(tmp_path):

@@ -115,5 +115,5 @@ def test_a_transcript_keeps_its_quotes_and_commas(tmp_path, name, rows):
     for row in range(2):
         write(tmp_path / f"lines/{row}.png", np.zeros((4, 4), np.uint8))
     path = write(tmp_path / name, rows)
-    truth = with_labels(opened_images(tmp_path / "lines"), "transcripts", path).truth
-    assert [*truth.read(0), *truth.read(1)] == ["1", '"Hi", you']
+    labelled = with_labels(opened_images(tmp_path / "lines"), "transcripts", path)
+    assert [*labelled.truth_of(0), *labelled.truth_of(1)] == ["1", '"Hi", you']

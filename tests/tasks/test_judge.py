@@ -10,7 +10,8 @@ from scipy.special import softmax
 from onnx_musco import compress
 from onnx_musco.calibrate.collector import StatsCollector
 from onnx_musco.cli.main import main
-from onnx_musco.tasks.embed import Embed, _Vectors
+from onnx_musco.tasks.embed import Embed
+from onnx_musco.tasks.task import Compared
 from tests import graphs
 from tests.data.samples import write
 from tests.graphs import images, normal, parse, planted, small_cnn, weight
@@ -48,7 +49,7 @@ def test_scores_of_other_pairs_are_doubted():
     cosines = (vectors[::2] * vectors[1::2]).sum(axis=1)
 
     def doubt(scores):
-        rows = [_Vectors(v, v, index // 2, scores[index // 2]) for index, v in enumerate(vectors)]
+        rows = [Compared([[v]], [[v]], (i // 2, scores[i // 2])) for i, v in enumerate(vectors)]
         return Embed.__new__(Embed).against_labels(rows).doubt
 
     assert doubt(cosines + 2 * normal(200)) is None

@@ -6,7 +6,8 @@ import pytest
 from onnx_musco import compress, evaluate
 from onnx_musco.report.summary import facts, total_rows
 from onnx_musco.tasks.detect.boxes import Detections
-from onnx_musco.tasks.detect.task import Detect, _Image
+from onnx_musco.tasks.detect.task import Detect
+from onnx_musco.tasks.task import Compared
 from tests import graphs
 from tests.techniques.downscale import models
 
@@ -17,7 +18,7 @@ def test_each_loss_counts_for_its_objects_size():
         return Detections(corners, np.full(len(sides), 0.9), np.zeros(len(sides), int))
 
     small, other_small, medium, large = enumerate([0.04, 0.04, 0.1, 0.3])
-    row = _Image(boxes(small, other_small, medium, large), boxes(small, large), None)
+    row = Compared(boxes(small, other_small, medium, large), boxes(small, large), None)
     drops = Detect.__new__(Detect).drops_by_size([row] * 3, "map_to_original")
     lost = {size: drop.value for size, drop in drops.items()}
     assert lost == pytest.approx({"small": 50, "medium": 100, "large": 0}, abs=1)

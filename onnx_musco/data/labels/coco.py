@@ -12,11 +12,13 @@ import numpy as np
 from onnx_musco.data.cells import whole_number
 from onnx_musco.data.images import Header, read_header
 from onnx_musco.data.labels.matching import ImageIndex, warn_of_unlabelled
-from onnx_musco.data.model_notes import FLAWS
+from onnx_musco.data.model_notes import blaming
 from onnx_musco.data.reading import absolute, read_json
 from onnx_musco.data.truth import Boxes
-from onnx_musco.errors import InputError, first_line
+from onnx_musco.errors import InputError
 from onnx_musco.events import warn
+
+_FORM = "give it a category_id, and a bbox of x, y, width and height in pixels"
 
 
 def usual_files(folder: Path) -> Iterator[Path]:
@@ -73,11 +75,9 @@ def _key(identifier: Any) -> str:
 
 
 def _categories(path: Path, content: Mapping[str, Any], found: dict[int, Boxes]) -> dict[int, str]:
-    try:
+    with blaming(path, "has a category without a whole 'id'", "give each one"):
         listed = content.get("categories") or ()
         names = {_whole(each["id"]): str(each.get("name", each["id"])) for each in listed}
-    except FLAWS as error:
-        raise InputError(f"{path} has a category without a whole 'id'; give each one") from error
     used = {category for objects in found.values() for category in objects.categories.tolist()}
     if names and (unknown := used - names.keys()):
         raise InputError(f"{path} uses the category {min(unknown)} but does not list it; add it")
@@ -88,24 +88,14 @@ def _objects(
     path: Path, entry: Mapping[str, Any], annotations: list[tuple[int, Any]], image: Path
 ) -> Boxes:
     header = read_header(image)
-    try:
+    with blaming(path, f"has no number for the size of {image.name}", "correct it"):
         size = (float(entry.get("width") or 0), float(entry.get("height") or 0))
-    except FLAWS as error:
-        raise InputError(
-            f"{path} has no number for the size of {image.name}; correct it"
-        ) from error
     size = size if all(0 < side < math.inf for side in size) else header.upright
     rows = []
     for position, annotation in annotations:
-        try:
+        with blaming(f"{path}, annotation {position + 1},", "is not a box", _FORM):
             crowd = _whole(annotation.get("iscrowd") or 0)
             rows.append([*_corners(annotation), _whole(annotation["category_id"]), crowd])
-        except FLAWS as error:
-            cause = f"no {error}" if isinstance(error, KeyError) else first_line(error, 60)
-            raise InputError(
-                f"{path}, annotation {position + 1}, is not a box ({cause}); "
-                "give it a category_id, and a bbox of x, y, width and height in pixels"
-            ) from error
     objects = Boxes.of(rows)
     if rows and objects.corners.max() <= 1 < min(size) / 8:
         raise InputError(f"{path} has boxes below one pixel on {image.name}; give them in pixels")

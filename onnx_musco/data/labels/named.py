@@ -1,4 +1,4 @@
-"""Class labels from a table whose rows name their images, in any order of rows and columns."""
+"""Labels from a table whose rows name their images, in any order of rows and columns."""
 
 import re
 from dataclasses import replace
@@ -19,11 +19,18 @@ from onnx_musco.data.cells import (
 )
 from onnx_musco.data.dataset import NO_LABEL
 from onnx_musco.data.labels.matching import ImageIndex, warn_of_unlabelled
+from onnx_musco.data.reading import absolute
 from onnx_musco.data.sheet import Row, Sheet, read_sheet
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 
 _NAME_HEADING = re.compile(r"file|image|img|path|name")
+
+
+def table_beside(folder: Path) -> Path | None:
+    stem = absolute(folder)
+    names = (f"{stem.name}{mark}labels.{s}" for mark in "-_" for s in ("csv", "tsv", "txt"))
+    return next(filter(Path.is_file, (stem.parent / name for name in names)), None)
 
 
 def read_labels(path: Path, images: list[Path], classes: ClassIndex) -> Array:
@@ -39,7 +46,7 @@ def read_labels(path: Path, images: list[Path], classes: ClassIndex) -> Array:
             f"{path} names none of the images; write rows such as '{images[0].name},3'"
         )
     sheet = _by_class_names(sheet, index, classes) or _names_and_only_numbers(sheet, index) or sheet
-    name_column = _name_column(sheet, index)
+    name_column = name_column_of(sheet, index)
     assigned = index.assign([row.cell(name_column) for row in sheet.rows])
     named = {sheet.rows[p]: i for p, i in sorted((p, i) for i, ps in assigned.items() for p in ps)}
     body = [row for row in sheet.rows if row in named or _worded_names(row.cells, index)]
@@ -82,7 +89,7 @@ def _worded_names(cells: list[str], index: ImageIndex) -> list[str]:
 
 def _by_class_names(sheet: Sheet, index: ImageIndex, classes: ClassIndex) -> Sheet | None:
     """A column of the model's class names settles the labels, however the table numbers them."""
-    titles, images = (*CLASS_HEADINGS, *CLASS_NAME_HEADINGS), _name_column(sheet, index)
+    titles, images = (*CLASS_HEADINGS, *CLASS_NAME_HEADINGS), name_column_of(sheet, index)
     rows = [row for row in sheet.rows if row.cells[1:] and index.find(row.cell(images))]
     for column, cells in replace(sheet, rows=rows).columns().items():
         allowed = sheet.title(column) in titles or sheet.find(titles) is None
@@ -121,7 +128,7 @@ def _are_names_of_classes(pairs: set[tuple[str, str]]) -> bool:
     return worded and all(len(set(side)) == len(pairs) > 1 for side in zip(*pairs))
 
 
-def _name_column(sheet: Sheet, index: ImageIndex) -> int:
+def name_column_of(sheet: Sheet, index: ImageIndex) -> int:
     """A bare number can be an image's stem, an index and a label alike."""
     columns = sheet.columns()
 

@@ -3,14 +3,21 @@
 from pathlib import Path
 
 from onnx_musco.data.cells import CLASS_HEADINGS, SCORE_HEADINGS
+from onnx_musco.data.dataset import Samples
 from onnx_musco.data.sheet import read_sheet
 from onnx_musco.data.stored import open_array
 from onnx_musco.data.text.answers import Cells
+from onnx_musco.data.text.corpus import MAX_ROWS
+from onnx_musco.data.text.samples import TextSamples
 from onnx_musco.errors import InputError
 
 
-def ordered_cells(path: Path, count: int, partial: bool, scores: bool) -> Cells:
-    """`partial` says that the samples are only the first of their file."""
+def ordered_cells(source: Samples, path: Path, scores: bool) -> Cells:
+    count, partial = source.row_count(), False
+    if isinstance(source, TextSamples):
+        # The samples may be only the first of their file.
+        count = len(source.corpus.entries)
+        partial = source.corpus.partial and count == MAX_ROWS
     if path.suffix.lower() == ".npy":
         values = open_array(path)[...].ravel()
         cells = [(line, str(value)) for line, value in enumerate(values[: count + 1], start=1)]

@@ -14,22 +14,20 @@ from onnx_musco.data.cells import (
     INDEX_HEADINGS,
     ClassIndex,
     is_missing,
-    is_number,
     listed,
     number,
 )
 from onnx_musco.data.dataset import NO_LABEL, Dataset
 from onnx_musco.data.images import ImageFiles
 from onnx_musco.data.labels.matching import ImageIndex, warn_of_unlabelled
+from onnx_musco.data.labels.named import name_column_of
 from onnx_musco.data.labels.ordered import ordered_cells
-from onnx_musco.data.labels.stored import StoredLabels
+from onnx_musco.data.labels.stored import stored_labels
 from onnx_musco.data.reading import filled_lines
 from onnx_musco.data.sheet import Row, Sheet, read_sheet
-from onnx_musco.data.stored import open_array
-from onnx_musco.data.tables import TableSamples, Targets
 from onnx_musco.data.text.answers import class_index
 from onnx_musco.data.text.samples import TextSamples
-from onnx_musco.data.truth import ValueTruth
+from onnx_musco.data.truth import Truth
 from onnx_musco.errors import InputError
 from onnx_musco.files import require_text_size
 
@@ -38,46 +36,37 @@ Written = dict[int, tuple[Any, str]]
 """By row: a cell's text or an array, and where it stands."""
 
 
-def with_values(dataset: Dataset, kind: str, path: Path | None) -> Dataset:
-    """`kind` is one of `KINDS`."""
-    written = _written(dataset, path)
-    if not any(np.size(value) and str(value) for value, _ in written.values()):
+def read_values(dataset: Dataset, kind: str, path: Path | None) -> Truth | None:
+    """`kind` is one of `KINDS`. A label's shape is (classes,)."""
+    written, names = _written(dataset, path), dataset.notes.classes
+    values = [value for value, _ in written.values()]
+    if not any(np.size(value) and str(value) for value in values):
         if path:
             raise InputError(f"{path} has no {kind} for {dataset.description}; check --val-labels")
-        return dataset
-    names = ClassIndex(dataset.notes.class_names)
+        return None
 
     def load(row: int, shape: Shape) -> Any:
         return KINDS[kind](*written[row], shape, names) if row in written else None
 
-    values = [value for value, _ in written.values()]
-    truth = ValueTruth(dataset.source.row_numbers(), load, lambda: [list(written), *values])
-    description = f"{dataset.description}, with {kind}{f' from {path}' if path else ''}"
-    return replace(dataset, truth=truth, description=description, labels=None, class_folders=())
+    return Truth(f"{kind} from {path}" if path else kind, load, lambda: [list(written), *values])
 
 
 def _written(dataset: Dataset, path: Path | None) -> Written:
-    rows, numbers = dataset.source.unwrapped(), dataset.source.row_numbers()
-    count = int(numbers.max()) + 1
-    if path and path.suffix.lower() == ".npy":
-        stored = StoredLabels([Targets(open_array(path), str(path))], [count])
-    elif path and isinstance(rows, ImageFiles):
-        return _by_image(path, rows.files)
-    elif path:
-        partial = isinstance(rows, TextSamples) and rows.corpus.partial
-        cells = ordered_cells(path, count, partial, scores=True)
+    source = dataset.source.unwrapped()
+    if path and path.suffix.lower() != ".npy":
+        if isinstance(source, ImageFiles):
+            return _by_image(path, source.files)
+        cells = ordered_cells(dataset.source, path, scores=True)
         return {row: (cell, f"{path}, line {line},") for row, (line, cell) in enumerate(cells)}
-    elif isinstance(rows, TextSamples):
-        file, entries = rows.corpus.path, enumerate(rows.corpus.entries)
+    if stored := stored_labels(dataset, path):
+        return dict(enumerate(stored))
+    if isinstance(source, TextSamples):
+        file, entries = source.corpus.path, enumerate(source.corpus.entries)
         return {row: (e.score or e.label, f"{file}, line {e.line},") for row, e in entries}
-    elif isinstance(rows, TableSamples) and rows.targets:
-        stored = StoredLabels(rows.targets, rows.row_counts(taken_apart=dataset.source is not rows))
-    elif dataset.labels is not None and not dataset.class_folders:
-        known = zip(numbers.ravel().tolist(), dataset.labels.ravel())
-        return {row: (str(each), dataset.description) for row, each in known if each != NO_LABEL}
-    else:
+    if dataset.labels is None or dataset.class_folders:
         return {}
-    return {row: stored.row(row) for row in range(count)}
+    known = zip(dataset.source.row_numbers().ravel().tolist(), dataset.labels.ravel())
+    return {row: (str(each), dataset.description) for row, each in known if each != NO_LABEL}
 
 
 def _by_image(path: Path, images: list[Path]) -> Written:
@@ -89,10 +78,8 @@ def _by_image(path: Path, images: list[Path]) -> Written:
         sheet = read_sheet(path, ("filename", "file", "image", *_HEADINGS))
     if not (named := [row for row in sheet.rows if any(map(index.find, row.cells))]):
         return {}
-    columns = replace(sheet, rows=named).columns()
-    name = max(
-        columns, key=lambda c: sum(bool(index.find(n)) / (1 + is_number(n)) for n in columns[c])
-    )
+    sheet = replace(sheet, rows=named)
+    columns, name = sheet.columns(), name_column_of(sheet, index)
     others = [c for c in columns if c != name and sheet.title(c) not in INDEX_HEADINGS]
     labels = others if (headed := sheet.find(_HEADINGS)) is None else [headed]
     if labels[1:] and not all(cell in ("0", "1") for c in labels for cell in columns[c]):
@@ -116,11 +103,9 @@ def _by_image(path: Path, images: list[Path]) -> Written:
 def _cells(line: str) -> list[str]:
     """A transcript's quotes are its own, unless a spreadsheet has plainly added them."""
     cells = line.strip("\r\n").split("\t") if "\t" in line else line.split(maxsplit=1)
-    is_quoted = '""' in line or all(cell[:1] == cell[-1:] == '"' for cell in cells)
-    return [
-        c.strip()
-        for c in (next(csv.reader([line], delimiter="\t")) if is_quoted and "\t" in line else cells)
-    ]
+    if "\t" in line and ('""' in line or all(cell[:1] == cell[-1:] == '"' for cell in cells)):
+        cells = next(csv.reader([line], delimiter="\t"))
+    return [cell.strip() for cell in cells]
 
 
 def _grade(value: Any, place: str, shape: Shape, names: ClassIndex) -> float | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from onnx_musco.arrays import Array
 from onnx_musco.data.cells import number, whole_number
+from onnx_musco.data.reading import filled_lines
 from onnx_musco.data.truth import Boxes
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
@@ -39,6 +40,13 @@ def read_yolo(files: Mapping[int, Path], keypoints: bool) -> dict[int, Boxes]:
         if not posed and {len(row.values) for row in each} == {_ROTATED_BOX}:
             found[image] = replace(found[image], rotated=np.array([row.values for row in each]))
     return found
+
+
+def listed_names(folder: Path) -> dict[int, str]:
+    """Labelling tools leave their classes' names beside the labels."""
+    for file in filter(Path.is_file, (folder / "classes.txt", folder.parent / "classes.txt")):
+        return dict(enumerate(text.strip() for _, text in filled_lines(file)))
+    return {}
 
 
 def _rows(path: Path) -> list[_Row]:

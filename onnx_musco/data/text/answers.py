@@ -1,7 +1,5 @@
-"""A corpus's label cells as classes, scores, or a class at each token."""
+"""A corpus's label cells as classes or scores."""
 
-from collections.abc import Sequence
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +16,7 @@ from onnx_musco.data.cells import (
 )
 from onnx_musco.data.dataset import NO_LABEL
 from onnx_musco.data.text.corpus import Corpus
-from onnx_musco.data.text.tokenizer import Tokenizer, Tokens
+from onnx_musco.data.truth import Truth
 from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 
@@ -75,6 +73,11 @@ def scores(cells: Cells, path: Path) -> Array | None:
     return np.array(values, float)
 
 
+def pair_truth(scores: Array, origin: str) -> Truth:
+    """For texts that are apart. Each label is its pair's number and score, which may be NaN."""
+    return Truth(origin, lambda row, _: (row // 2, scores[row // 2]), lambda: [scores])
+
+
 def holds_sets(corpus: Corpus, names: ClassIndex) -> bool:
     """Whether its labels list several classes each. Those are read once the task is known."""
     sets = (listed(e.label) for e in corpus.entries if class_index(e.label, names) is None)
@@ -100,49 +103,3 @@ def corpus_answers(corpus: Corpus, names: ClassIndex) -> tuple[Array | None, Arr
         None if graded else classes(named, names, corpus.path),
         scores(labels, corpus.path) if stated is None else stated,
     )
-
-
-def token_classes(
-    corpus: Corpus, encoded: Sequence[Tokens], tokenizer: Tokenizer, names: ClassIndex
-) -> dict[int, Array]:
-    """For each row that has tags, (tokens,): each word's class at its first token."""
-    tagged = {row: entry for row, entry in enumerate(corpus.entries) if entry.tags}
-    indices = {tag: class_index(tag, names) for entry in tagged.values() for tag in entry.tags}
-    for entry in tagged.values():
-        if unknown := [tag for tag in entry.tags if indices[tag] is None]:
-            warn(
-                f"{corpus.path}, from line {entry.line}, has the tag {unknown[0]!r}, so the file "
-                "counts as unlabelled; a tag is a class index, or a name in the model's config.json"
-            )
-            return {}
-    word_ids = cache(lambda word: tokenizer.encode((word,), special=False).ids)
-    specials, found = len(tokenizer.encode(("",)).ids), {}
-    for row, entry in tagged.items():
-        first, *others = entry.texts[0].split()
-        words = [word_ids(word) for word in (first, *(f" {other}" for other in others))]
-        classes = _at_first_tokens(
-            [indices[tag] for tag in entry.tags], words, encoded[row].ids, specials
-        )
-        if classes is not None:
-            found[row] = classes
-    if lost := [entry.line for row, entry in tagged.items() if row not in found]:
-        warn(
-            f"{len(lost)} rows of {corpus.path} count as unlabelled, as their tags and tokens "
-            f"do not line up; the first is on line {lost[0]}"
-        )
-    return found
-
-
-def _at_first_tokens(
-    tags: Sequence[int | None], words: list[Array], ids: Array, specials: int
-) -> Array | None:
-    joined = np.concatenate(words)[: max(len(ids) - specials, 0)]
-    starts = [s for s in range(specials + 1) if np.array_equal(ids[s : s + len(joined)], joined)]
-    if len(words) != len(tags) or not starts:
-        return None
-    classes, position = np.full(len(ids), NO_LABEL), 0
-    for word, tag in zip(words, tags):
-        if len(word) and position < len(joined):
-            classes[starts[0] + position] = tag
-        position += len(word)
-    return classes

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
@@ -63,8 +63,9 @@ class Entry:
     texts: tuple[str, ...]
     label: str = ""
     score: str = ""
-    tags: tuple[str, ...] = ()
     label_name: str = ""
+    _: KW_ONLY
+    tags: tuple[str, ...] = ()
     headings: tuple[str, ...] = ()
 
 
@@ -135,20 +136,16 @@ def _json_entries(path: Path, limit: int) -> list[Entry]:
     records = {line: _record(text, f"{path}, line {line}") for line, text in lines}
     headings = list(dict.fromkeys(key for record in records.values() for key in record))
     rows = [Row(line, [_cell(r.get(key)) for key in headings]) for line, r in records.items()]
-    sheet = Sheet(path, headings, rows)
-    if not rows:
-        return []
-    wanted = [headings[column] for column in _text_columns(sheet)]
     entries = []
-    for entry, record in zip(_sheet_entries(sheet), records.values()):
-        for key in wanted:
+    for entry, record in zip(_sheet_entries(Sheet(path, headings, rows)), records.values()):
+        for key in entry.headings:
             if record.get(key) and not isinstance(record[key], str) and not _cell(record[key]):
                 raise InputError(
                     f"{path}, line {entry.line}, has no text under {key!r}; give a string"
                 )
         lists = (record.get(key) for key in _TAG_HEADINGS)
         tags = next((each for each in lists if isinstance(each, list)), None)
-        if tags is not None and isinstance(record.get(wanted[0]), list):
+        if tags is not None and isinstance(record.get(entry.headings[0]), list):
             entry = replace(entry, label="", tags=tuple(map(_cell, tags)))
         entries.append(entry)
     return entries
@@ -196,17 +193,10 @@ def _sheet_entries(sheet: Sheet) -> list[Entry]:
         warn(f"{path} counts as unlabelled: several columns could be labels; head one 'label'")
     elif candidates:
         label = candidates[0]
-    named, headings = sheet.find(CLASS_NAME_HEADINGS), tuple(sheet.title(i) or "" for i in texts)
+    answers = label, score, sheet.find(CLASS_NAME_HEADINGS)
+    headings = tuple(sheet.title(i) or "" for i in texts)
     return [
-        Entry(
-            r.line,
-            tuple(map(r.cell, texts)),
-            r.cell(label),
-            r.cell(score),
-            (),
-            r.cell(named),
-            headings,
-        )
+        Entry(r.line, tuple(map(r.cell, texts)), *map(r.cell, answers), headings=headings)
         for r in sheet.rows
     ]
 

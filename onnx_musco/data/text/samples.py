@@ -10,16 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from onnx_musco.arrays import Feed
-from onnx_musco.data.cells import ClassIndex
-from onnx_musco.data.dataset import Dataset, Samples, Shapes
+from onnx_musco.data.dataset import Dataset, Samples, Shapes, Shown
 from onnx_musco.data.model_notes import ModelNotes
 from onnx_musco.data.spec import InputSpec
-from onnx_musco.data.text.answers import corpus_answers
+from onnx_musco.data.text.answers import corpus_answers, pair_truth
 from onnx_musco.data.text.corpus import Corpus, read_corpus
 from onnx_musco.data.text.feeds import TextInputs
 from onnx_musco.data.text.settings import pooling, prompts
 from onnx_musco.data.text.tokenizer import Tokenizer, Tokens
-from onnx_musco.data.truth import PairScores
 from onnx_musco.errors import InputError
 
 _FEWEST_TOKENS = 4
@@ -35,7 +33,6 @@ class TextSamples(Samples):
     corpus: Corpus
     inputs: TextInputs
     tokenizer: Tokenizer
-    classes: ClassIndex
     prompts: tuple[str, ...]
     apart: bool = False
 
@@ -62,11 +59,9 @@ class TextSamples(Samples):
     def filled(self, index: int) -> int:
         return len(self._rows(index))
 
-    def text(self, index: int) -> str:
-        return "\n".join(self._texts[index * self._step])
-
-    def tokens(self, index: int) -> list[str]:
-        return self.tokenizer.spell(self._rows(index)[0].ids)
+    def shown(self, index: int) -> Shown:
+        tokens = self.tokenizer.spell(self._rows(index)[0].ids)
+        return Shown("\n".join(self._texts[index * self._step]), tokens=tokens)
 
     def _rows(self, index: int) -> list[Tokens]:
         return self.encoded[index * self._step : (index + 1) * self._step]
@@ -77,11 +72,11 @@ def text_dataset(path: Path, specs: Sequence[InputSpec], notes: ModelNotes) -> D
     tokenizer = Tokenizer(notes, inputs.length)
     if tokenizer.settings.padded_to and not (inputs.masked or inputs.length):
         tokenizer = Tokenizer(notes, tokenizer.settings.padded_to)
-    classes, starts = ClassIndex(notes.class_names), prompts(notes, corpus.headings)
-    source = TextSamples(corpus, inputs.padded_as(tokenizer), tokenizer, classes, starts)
+    starts = prompts(notes, corpus.headings)
+    source = TextSamples(corpus, inputs.padded_as(tokenizer), tokenizer, starts)
     if limit := _shorter_limit(source, notes.runs):
         source = replace(source, tokenizer=Tokenizer(notes, limit))
-    labels, scores = corpus_answers(corpus, classes)
+    labels, scores = corpus_answers(corpus, notes.classes)
     # A prompt's tokens count with those that open a text, but not with the one that ends it.
     closing = len(tokenizer.encode(("",)).ids) > 1
     counts = [len(tokenizer.encode((each,)).ids) - closing if each else 0 for each in starts]
@@ -90,9 +85,8 @@ def text_dataset(path: Path, specs: Sequence[InputSpec], notes: ModelNotes) -> D
     if not corpus.paired:
         return dataset
     apart = Dataset.of(replace(source, apart=True), dataset.description)
-    apart = replace(apart, pooling=dataset.pooling)
-    truth = None if scores is None else PairScores(scores)
-    return replace(dataset, apart=replace(apart, unit=2, truth=truth))
+    truth = None if scores is None else pair_truth(scores, "its scores")
+    return replace(dataset, apart=replace(apart, unit=2, truth=truth, pooling=dataset.pooling))
 
 
 def _shorter_limit(source: TextSamples, runs: Callable[[Feed], bool]) -> int | None:

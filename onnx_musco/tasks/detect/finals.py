@@ -1,8 +1,6 @@
 """Detectors that choose their boxes inside the graph, by NMS or TopK."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,21 +9,28 @@ from onnx_musco.tasks.detect.boxes import LEAST_SCORE, BoxFormat, Detections, ar
 from onnx_musco.tasks.evidence import Evidence, as_float
 from onnx_musco.tasks.task import Outputs
 
+# It reads the zeros that are put after the last column.
+_NO_COLUMN = -1
 # The box's first column, the score's, and the class's. Rows of 7 open with the image.
-_ROW_LAYOUTS = ((0, 4, 5), (0, 5, 4), (1, 6, 5), (3, 2, 1), (2, 1, 0), (0, 4, None))
+_ROW_LAYOUTS = ((0, 4, 5), (0, 5, 4), (1, 6, 5), (3, 2, 1), (2, 1, 0), (0, 4, _NO_COLUMN))
 
 
 @dataclass(frozen=True)
 class Finals:
-    """`table` gives all of a batch's boxes as rows of image, box, score, class and any angle."""
+    """The `outputs`, side by side, have a row for each box. `columns` are those of the box, the
+    score, the class and any angle. The class is `_NO_COLUMN` if the model has only one."""
 
     layout: str
     outputs: tuple[str, ...]
-    table: Callable[[Outputs], Array]
+    columns: tuple[int, ...]
     box_format: BoxFormat
 
     def read(self, outputs: Outputs, rows: int) -> list[Detections]:
-        table = self.table(outputs)
+        first, *others = (as_float(outputs[name]) for name in self.outputs)
+        boxes = first.reshape(-1, first.shape[-1])
+        table = np.column_stack([boxes, *map(np.ravel, others), np.zeros(len(boxes))])
+        images = table[:, 0] if 0 not in self.columns else _images(first.shape[:-1])
+        table = np.column_stack([images, table[:, self.columns]])
         table = table[table[:, 5] > LEAST_SCORE]
         table = table[np.argsort(-table[:, 5], kind="stable")]
         corners = table[:, 1:5] @ self.box_format.to_corners
@@ -52,34 +57,25 @@ def _in_rows(evidence: Evidence, names: list[str]) -> Finals | None:
         is_score = (rows.min(axis=0, initial=0) >= 0) & (rows.max(axis=0, initial=0) <= 1)
         is_score &= ~whole | (not len(rows))
         for first, score, category in _ROW_LAYOUTS:
-            too_short = max(first + 3, score, category or 0) >= shape[-1]
-            if too_short or (category is None and shape[-1] > 5):
+            too_short = max(first + 3, score, category) >= shape[-1]
+            if too_short or (category == _NO_COLUMN and shape[-1] > 5):
                 continue
             box_format = BoxFormat.of(rows[:, first : first + 4])
             if not (box_format and is_score[score]):
                 continue
             rotated = (first, shape[-1]) == (0, 7) and are_angles(rows[:, 6], stated_task)
             box_format = replace(box_format, centred=True) if rotated else box_format
-            if category is None:
+            if category == _NO_COLUMN:
                 # A classifier's five best probabilities would pass for centre, size and score.
                 fits = name in evidence.selected and not box_format.centred
             else:
                 several = rows[:, category].max(initial=0) > 1
                 fits = whole[category] and (name in evidence.selected or several)
             if fits:
-                columns = [*range(first, first + 4), score, category, *[6] * rotated]
+                columns = (*range(first, first + 4), score, category, *[6] * rotated)
                 text = f"rows of {'rotated ' * rotated}box, score and class"
-                return Finals(text, (name,), partial(_rows_table, name, columns), box_format)
+                return Finals(text, (name,), columns, box_format)
     return None
-
-
-def _rows_table(name: str, columns: list[int | None], outputs: Outputs) -> Array:
-    """A column of None is the class of a model that has only one."""
-    values = as_float(outputs[name])
-    rows = values.reshape(-1, values.shape[-1])
-    images = rows[:, 0] if 0 not in columns else _images(values.shape[:-1])
-    taken = (np.zeros(len(rows)) if column is None else rows[:, column] for column in columns)
-    return np.column_stack([images, *taken])
 
 
 def _apart(evidence: Evidence, names: list[str]) -> Finals | None:
@@ -96,16 +92,8 @@ def _apart(evidence: Evidence, names: list[str]) -> Finals | None:
                 scores.append(name)
         if scores and (box_format := BoxFormat.of(evidence.rows(boxes))):
             read = (boxes, scores[0], *classes[:1])
-            table = partial(_apart_table, read)
-            return Finals("chosen boxes and scores, apart", read, table, box_format)
+            return Finals("chosen boxes and scores, apart", read, tuple(range(6)), box_format)
     return None
-
-
-def _apart_table(names: tuple[str, ...], outputs: Outputs) -> Array:
-    boxes, scores, *classes = (as_float(outputs[name]) for name in names)
-    categories = classes[0].ravel() if classes else np.zeros(scores.size)
-    images = _images(boxes.shape[:-1])
-    return np.column_stack([images, boxes.reshape(-1, 4), scores.ravel(), categories])
 
 
 def _images(shape: tuple[int, ...]) -> Array:

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from onnx_musco.data.cells import ClassIndex
-from onnx_musco.data.truth import BoxTruth
+from onnx_musco.data.truth import ClassIds
 
 Numbering = Mapping[int, int]
 _COCO_IDS = [i for i in range(1, 91) if i not in (12, 26, 29, 30, 45, 66, 68, 69, 71, 83)]
 
 
-def numberings(labels: BoxTruth, names: ClassIndex, count: int) -> list[Numbering]:
+def numberings(labels: ClassIds, names: ClassIndex, count: int) -> list[Numbering]:
     """Those that give every box a class, the likeliest first. `count` is 0 if it is not known."""
-    found = {i: names.find(name) for i, name in labels.categories.items() if name != str(i)}
+    found = {i: names.find(name) for i, name in labels.names.items() if name != str(i)}
     named = {i: index for i, index in found.items() if index is not None and i in labels.used}
     if named.keys() == labels.used:
         return [named]
@@ -20,12 +20,12 @@ def numberings(labels: BoxTruth, names: ClassIndex, count: int) -> list[Numberin
         return []
     return [
         each
-        for each in _usual(sorted(labels.categories), labels, count)
+        for each in _usual(sorted(labels.names), labels, count)
         if labels.used <= each.keys() and named.items() <= each.items()
     ]
 
 
-def _usual(listed: Sequence[int], labels: BoxTruth, count: int) -> Iterable[dict[int, int]]:
+def _usual(listed: Sequence[int], labels: ClassIds, count: int) -> Iterable[dict[int, int]]:
     """Ids have gaps, which some models keep and most close, and 0 may be the background."""
     as_they_are = {i: i for i in labels.used if i >= 0 and (i < count or not count)}
     if labels.are_indices:

@@ -12,8 +12,8 @@ from pycocotools.cocoeval import COCOeval
 
 from onnx_musco.arrays import Array
 from onnx_musco.tasks.detect.boxes import Detections, overlaps
+from onnx_musco.tasks.doubt import near_chance
 from onnx_musco.tasks.intervals import from_resamplings, resamplings
-from onnx_musco.tasks.labels import near_chance
 from onnx_musco.tasks.task import Rating
 
 Truth = Sequence[tuple[Detections, Array]]

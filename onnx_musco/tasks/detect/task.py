@@ -3,14 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from onnx_musco.arrays import Array
-from onnx_musco.data.cells import ClassIndex
-from onnx_musco.data.dataset import Batch, Dataset
-from onnx_musco.data.truth import Boxes, BoxTruth
+from onnx_musco.data.dataset import Shown
+from onnx_musco.data.truth import Boxes
 from onnx_musco.events import warn
 from onnx_musco.graph.builder import END, Builder
 from onnx_musco.runtime.timing import Interval
@@ -18,13 +16,13 @@ from onnx_musco.tasks.class_scores import absent
 from onnx_musco.tasks.detect.boxes import Detections, best_candidates, overlaps, turned
 from onnx_musco.tasks.detect.candidates import Candidates, find_candidates
 from onnx_musco.tasks.detect.finals import Finals, find_finals
-from onnx_musco.tasks.detect.numbering import Numbering, numberings
+from onnx_musco.tasks.detect.numbering import numberings
 from onnx_musco.tasks.detect.precision import Truth, mean_precision, rate_boxes
 from onnx_musco.tasks.evidence import Evidence, image_input, image_size
 from onnx_musco.tasks.intervals import complement, from_resamplings
 from onnx_musco.tasks.nodes import NodeRunner, Term, channels_last, root
 from onnx_musco.tasks.pictures import with_boxes
-from onnx_musco.tasks.task import Allowance, Answer, Outputs, Rating, Shown, Task, Typical
+from onnx_musco.tasks.task import Allowance, Answer, Compared, Outputs, Rating, Task, Typical
 
 CONFIDENT = 0.25
 _MOST_CONFIDENT = 100
@@ -38,16 +36,7 @@ _AREAS = {"small": (0, 0.05**2), "medium": (0.05**2, 0.15**2), "large": (0.15**2
 _RESAMPLING = 15.0
 
 
-class _Image(NamedTuple):
-    """`truth` has the ids of its file, which one of the `numberings` turns into classes."""
-
-    before: Detections
-    after: Detections
-    truth: Boxes | None
-    numberings: Sequence[Numbering] = ()
-
-
-class Detect(Task[_Image]):
+class Detect(Task[Compared]):
     name, label_kind = "detect", "boxes"
     default_limit = Allowance(
         error=0.17, without_labels=10.0, surely={"map": 2.0}, rescaled=_RESAMPLING
@@ -58,8 +47,7 @@ class Detect(Task[_Image]):
 
     def __init__(self, evidence: Evidence, layout: Candidates | Finals) -> None:
         self._layout, self.outputs = layout, layout.outputs
-        self._names = evidence.class_names
-        self._index = ClassIndex(self._names)
+        self._names, self._index = evidence.class_names, evidence.data.notes.classes
         in_layout = layout.classes if isinstance(layout, Candidates) else 0
         self._class_count = in_layout or max(self._names, default=-1) + 1
         self.reason = f"{' and '.join(map(repr, layout.outputs))}: {layout.layout}"
@@ -100,18 +88,7 @@ class Detect(Task[_Image]):
             terms.append(Term(turns, g.Mul(g.Mul(presence, _BOX_WEIGHT), share)))
         return terms
 
-    def compare(self, wanted: Outputs, got: Outputs, batch: Batch, data: Dataset) -> list[_Image]:
-        before = self._detections(wanted)
-        after = before if got is wanted else self._detections(got)
-        if not isinstance(labels := data.truth, BoxTruth):
-            return [_Image(*row, None) for row in zip(before, after)]
-        truth = [each for member in batch.members for each in labels.read(member)]
-        if before and before[0].corners.shape[1] > 4:
-            truth = list(map(_rotated, truth))
-        possible = numberings(labels, self._index, self._class_count)
-        return [_Image(*row, possible) for row in zip(before, after, truth)]
-
-    def against_original(self, rows: Sequence[_Image]) -> Rating | None:
+    def against_original(self, rows: Sequence[Compared]) -> Rating | None:
         truth, _, found = _by_original(rows)
         if sum(len(boxes) for boxes, _ in truth) < _FEWEST_CONFIDENT:
             warn(
@@ -122,18 +99,12 @@ class Detect(Task[_Image]):
         value = from_resamplings(mean_precision(truth, found))
         return Rating("map_to_original", value, complement(value))
 
-    def against_labels(self, rows: Sequence[_Image]) -> Rating | None:
-        if any(row.truth and not row.numberings for row in rows):
-            warn(
-                "the labels are not used, since they have classes that the model lacks; "
-                "give those that belong to it with --val-labels"
-            )
-            return None
-        truth, before, after = _by_labels(rows)
+    def against_labels(self, rows: Sequence[Compared]) -> Rating | None:
+        truth, before, after = _by_labels(self._numbered(rows))
         return rate_boxes(truth, before, after) if any((~c).any() for _, c in truth) else None
 
-    def drops_by_size(self, rows: Sequence[_Image], metric: str) -> dict[str, Interval]:
-        truth, *sides = (_by_labels if metric == "map" else _by_original)(rows)
+    def drops_by_size(self, rows: Sequence[Compared], metric: str) -> dict[str, Interval]:
+        truth, *sides = _by_labels(self._numbered(rows)) if metric == "map" else _by_original(rows)
         if not any(len(boxes) for boxes, _ in truth):
             return {}
         drops = {
@@ -144,27 +115,25 @@ class Detect(Task[_Image]):
             size: from_resamplings(drop) for size, drop in drops.items() if np.isfinite(drop[0])
         }
 
-    def missing_classes(self, rows: Sequence[_Image]) -> list[str]:
-        seen = (
-            r.truth.categories if r.truth else _confident(r.before).classes for r in _numbered(rows)
-        )
-        return absent(np.concatenate(list(seen)).tolist(), self._class_count, self._names)
+    def missing_classes(self, rows: Sequence[Compared]) -> list[str]:
+        rows = self._numbered(rows)
+        seen = [r.label.categories if r.label else _confident(r.before).classes for r in rows]
+        return absent(np.concatenate(seen).tolist(), self._class_count, self._names)
 
-    def harm(self, row: _Image) -> float:
+    def harm(self, row: Compared) -> float:
         """The scores of confident boxes that the other model lacks."""
         old, new = _confident(row.before), _confident(row.after)
         same = (overlaps(old.corners, new.corners) > 0.5) & (old.classes[:, None] == new.classes)
         return float(old.scores[~same.any(axis=1)].sum() + new.scores[~same.any(axis=0)].sum())
 
     def answer(self, outputs: Outputs, sample: Shown) -> Answer:
-        found = _confident(self._detections(outputs)[0])
+        found = _confident(self.read(outputs)[0])
         names = (self._names.get(each, each) for each in found.classes.tolist())
         captions = (f"{name} {score:.2f}" for name, score in zip(names, found.scores))
         picture = with_boxes(sample.picture, zip(found.corners, found.classes, captions))
         return Answer(f"{len(found)} boxes above {CONFIDENT}", picture)
 
-    def _detections(self, outputs: Outputs) -> list[Detections]:
-        """`outputs` holds the inputs, and those first."""
+    def read(self, outputs: Outputs) -> list[Detections]:
         image, size, layout = image_input(outputs), image_size(outputs), self._layout
         assert image and size
         if isinstance(layout, Finals):
@@ -181,38 +150,42 @@ class Detect(Task[_Image]):
             replace(e, corners=e.corners / np.resize(size[::-1], e.corners.shape[1])) for e in found
         ]
 
+    def _numbered(self, rows: Sequence[Compared]) -> Sequence[Compared]:
+        """With the model's classes in the labels, numbered so that the original agrees most."""
+        if rows[0].before.corners.shape[1] > 4:
+            rows = [row._replace(label=row.label and _rotated(row.label)) for row in rows]
+        if not (known := [row for row in rows if row.label]):
+            return rows
+        if not (possible := numberings(known[0].label.ids, self._index, self._class_count)):
+            warn(
+                "the labels are not used, since they have classes that the model lacks; "
+                "give those that belong to it with --val-labels"
+            )
+            return [row._replace(label=None) for row in rows]
+        agreed: Counter[tuple[int, int]] = Counter()
+        for before, _, label in known if possible[1:] else ():
+            found = _confident(before)
+            true, same = np.nonzero(overlaps(label.corners, found.corners) > 0.5)
+            agreed.update(zip(label.categories[true].tolist(), found.classes[same].tolist()))
+        best = max(possible, key=lambda numbering: sum(agreed[p] for p in numbering.items()))
 
-def _rotated(truth: Boxes | None) -> Boxes | None:
-    if truth and truth.rotated is None and len(truth.corners):
+        def renumbered(label: Boxes) -> Boxes:
+            return replace(label, categories=np.array([best[i] for i in label.categories], int))
+
+        return [row._replace(label=row.label and renumbered(row.label)) for row in rows]
+
+
+def _rotated(label: Boxes) -> Boxes | None:
+    if label.rotated is None and len(label.corners):
         warn(
             "the labels are not used, since the model's boxes are rotated; "
             "give YOLO text with four corners a row"
         )
         return None
-    return truth and replace(
-        truth, corners=np.zeros((0, 8)) if truth.rotated is None else truth.rotated
-    )
+    return replace(label, corners=np.zeros((0, 8)) if label.rotated is None else label.rotated)
 
 
-def _numbered(rows: Sequence[_Image]) -> list[_Image]:
-    """With the model's classes in the truth, numbered so that the original agrees most."""
-    agreed: Counter[tuple[int, int]] = Counter()
-    for row in rows:
-        if row.truth and row.numberings[1:]:
-            found = _confident(row.before)
-            true, same = np.nonzero(overlaps(row.truth.corners, found.corners) > 0.5)
-            agreed.update(zip(row.truth.categories[true].tolist(), found.classes[same].tolist()))
-    best = max(rows[0].numberings, key=lambda n: sum(agreed[p] for p in n.items()), default=None)
-
-    def renumbered(truth: Boxes | None) -> Boxes | None:
-        if truth is None or best is None:
-            return None
-        return replace(truth, categories=np.array([best[i] for i in truth.categories], int))
-
-    return [row._replace(truth=renumbered(row.truth)) for row in rows]
-
-
-def _by_original(rows: Sequence[_Image]) -> tuple[Truth, list[Detections], list[Detections]]:
+def _by_original(rows: Sequence[Compared]) -> tuple[Truth, list[Detections], list[Detections]]:
     """The truth, and what is found before and after."""
     before = [_confident(row.before) for row in rows]
     # Where the truth had to be cut short, what comes after it is no mistake.
@@ -223,8 +196,8 @@ def _by_original(rows: Sequence[_Image]) -> tuple[Truth, list[Detections], list[
     return [(boxes, np.zeros(len(boxes), bool)) for boxes in before], before, after
 
 
-def _by_labels(rows: Sequence[_Image]) -> tuple[Truth, list[Detections], list[Detections]]:
-    known = [(row, row.truth) for row in _numbered(rows) if row.truth]
+def _by_labels(rows: Sequence[Compared]) -> tuple[Truth, list[Detections], list[Detections]]:
+    known = [(row, row.label) for row in rows if row.label]
     return (
         [(Detections(t.corners, np.ones(len(t.crowd)), t.categories), t.crowd) for _, t in known],
         [_within(row.before, true.frame) for row, true in known],
