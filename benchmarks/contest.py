@@ -40,7 +40,7 @@ class Contest:
 
     def best_of(self, models, **how):
         models = list(models)
-        speeds = dict(zip(models, self.speedups(*models, **how)))
+        speeds = dict(zip(models, self.speedups(*models, rounds=4, **how)))
         by_speed = sorted(models, key=speeds.get, reverse=True)
         within = (model for model in by_speed if self.lost(model) <= self.allowed)
         return next(within, None) or min(models, key=self.lost)

@@ -11,6 +11,9 @@ import onnxruntime
 
 from onnx_musco.runtime.openvino import import_openvino
 
+# A shorter run is repeated in its turn, since it starts with cold caches.
+_LONG_RUN_SECONDS = 0.3
+
 
 def cores():
     return len(os.sched_getaffinity(0))
@@ -62,8 +65,9 @@ def speedups(models, feed, seconds=6, openvino=False, threads=1, rounds=12):
         OpenVinoSession(m, threads, feed) if openvino else session(m, threads) for m in models
     ]
     runs = [partial(s.run, None, feed(s) if callable(feed) else feed) for s in sessions]
+    repeat = 3 if max(timeit.timeit(run, number=1) for run in runs) < _LONG_RUN_SECONDS else 1
     timed, started = [], time.perf_counter()
     while len(timed) < rounds or time.perf_counter() - started < seconds:
-        timed.append([min(timeit.repeat(run, number=1, repeat=3)) for run in runs])
+        timed.append([min(timeit.repeat(run, number=1, repeat=repeat)) for run in runs])
     times = np.array(timed)
     return np.median(times[:, :1] / times[:, 1:], axis=0).tolist()

@@ -203,6 +203,8 @@ class Sentiment(Text):
 class Denoiser(Subject):
     """It is fitted on 200 noisy crops of 64 pixels, and timed on an image of 256."""
 
+    flags = ("--input-shape", "1x1x256x256")
+
     def __init__(self):
         self.truth = [self._grey(Image.open(path)) for path in sorted(need("set12").iterdir())]
         photos = (Image.open(p).resize((192, 192)) for p in sorted(need("photos").iterdir())[::10])
