@@ -67,6 +67,7 @@ LAYOUTS = {
             ("Lost without labels", "{lost_without_labels:.2f}"),
         ],
     },
+    "first_run": {"first_run": [("", "{printed}")]},
     "openvino": {"openvino": [_MODEL, *_peer("NNCF's INT8"), *_OURS, _LEAD, *_RUN]},
     "plain": {
         "plain": [

@@ -37,7 +37,7 @@ def published(results):
     def filled(match):
         return f"{match[1]}{table(match[2], results)}\n{match[3]}"
 
-    pages = ROOT / "README.md", ROOT / "docs" / "benchmarks.md"
+    pages = ROOT / "README.md", *(ROOT / "docs" / name for name in ("benchmarks.md", "guide.md"))
     texts = {page: _MARKED.sub(filled, page.read_text("utf-8")) for page in pages}
     drawn = picture(rows_of("fastest", results), rows_of("openvino", results))
     return texts | {ROOT / "docs" / "results.svg": drawn}
@@ -62,6 +62,8 @@ def table(name, results):
     rows = [row for row in rows_of(source, results) if _cell(formats[-1], row)]
     if not rows:
         return f"Not measured: `make benchmark ONLY={source}` does that."
+    if name == "first_run":
+        return "\n".join(["```text", *rows[0]["printed"], "```", "", _origins(rows)])
     lines = [headings, ["---"] * len(headings), *([_cell(f, row) for f in formats] for row in rows)]
     text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     return f"{text}\n\n{_origins(rows)}" if name in (source, "headline") else text
