@@ -4,7 +4,7 @@ import onnx
 import pytest
 
 from onnx_musco.costs import timer
-from onnx_musco.data import generated
+from onnx_musco.data import generated, unlike
 from onnx_musco.graph.costs import node_macs
 from onnx_musco.graph.load import load
 from onnx_musco.runtime import deployment, timing
@@ -31,6 +31,23 @@ def brief_private_timings(tmp_path, monkeypatch):
 def few_generated_images(monkeypatch):
     """Drawing them would take longer than most tests that give no data."""
     monkeypatch.setattr(generated, "_IMAGES", 60)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def images_drawn_once():
+    """Most runs draw the same generated images. Each is kept, with its generator's next state."""
+    draw, drawn = generated.dead_leaves, {}
+
+    def recalled(generator):
+        if (key := str(generator.bit_generator.state)) not in drawn:
+            drawn[key] = draw(generator), generator.bit_generator.state
+        image, generator.bit_generator.state = drawn[key]
+        return image.copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (generated, unlike):
+            patch.setattr(module, "dead_leaves", recalled)
+        yield
 
 
 @pytest.fixture

@@ -41,12 +41,10 @@ class Preprocessing:
     literal: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
-        if self.preset not in (None, *PRESETS):
-            raise InputError(
-                f"unknown --preprocess {self.preset!r}; choose from {', '.join(PRESETS)}"
-            )
-        if self.resize not in (None, *RESIZES):
-            raise InputError(f"unknown --resize {self.resize!r}; choose from {', '.join(RESIZES)}")
+        choices = ("--preprocess", self.preset, PRESETS), ("--resize", self.resize, RESIZES)
+        for flag, choice, known in choices:
+            if choice not in (None, *known):
+                raise InputError(f"unknown {flag} {choice!r}; choose from {', '.join(known)}")
         for flag, values in (("--mean", self.mean), ("--std", self.std)):
             if values is not None and not (len(values) in (1, 3) and np.isfinite(values).all()):
                 raise InputError(f"{flag} takes one number or three, not {list(values)}")

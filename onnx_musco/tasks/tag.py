@@ -53,7 +53,7 @@ class Tag(Task[_Counts]):
         # A guess leaves the tensor to the groups of channels as well.
         self.alike, self.viewed = ([output, scores], [scores]) if sure else ([], [])
         self.scores, self._axis = ClassScores.of(evidence, scores, axis), axis
-        self._mask = evidence.mask_for(scores)
+        self._mask, self._names = evidence.mask_for(scores), evidence.class_names
         self._metric = "miou" if len(evidence.shape(scores)) > 3 else "f1"
         self._threshold = 0.5 * self.scores.are_probabilities
         tags = [self.read(each) for each in evidence.samples(output)]
@@ -96,15 +96,13 @@ class Tag(Task[_Counts]):
         axis = axes[0]
         if len(axes) > 1 and len(shape) == 4 and (size := image_size(evidence.feeds[0])):
             axis = -1 if shape[1] * size[1] == shape[2] * size[0] and shape[2] != shape[3] else 1
-        if scores != output or forced:
+        named, is_binary = bool(SCORE_NAMES.search(output)), shape[axis] == 1
+        tags_tokens = len(shape) == 3 and named and evidence.mask_for(scores)
+        looks_sure = evidence.is_decided(scores) if is_binary else tags_tokens
+        if scores != output or forced or looks_sure:
             return cls(evidence, output, scores, axis, True)
-        if shape[axis] == 1:
-            return (
-                cls(evidence, output, scores, axis, True) if evidence.is_decided(scores) else None
-            )
-        named = bool(SCORE_NAMES.search(output))
-        if len(shape) == 3 and named and evidence.mask_for(scores):
-            return cls(evidence, output, scores, axis, True)
+        if is_binary:
+            return None
         some = rows[axis][:: len(rows[axis]) // 20_000 + 1]
         second, best = np.partition(some, -2, axis=1)[:, -2:].T
         clear = np.median(best - second) > _CLEAR_MARGIN and 0 < np.median(best) < 40
@@ -157,7 +155,7 @@ class Tag(Task[_Counts]):
 
     def missing_classes(self, rows: Sequence[_Counts]) -> list[str]:
         counts = (row.labelled[0] if row.labelled else row.agreed for row in rows)
-        return absent((c for each in counts for c in each[0].tolist()), self.scores.classes, {})
+        return absent(np.hstack(list(counts))[0].tolist(), self.scores.classes, self._names)
 
     def harm(self, row: _Counts) -> float:
         return float(np.sum(1 - row.agreed[1] / row.agreed[2]))

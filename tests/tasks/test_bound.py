@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.stats import norm, t
+from scipy.special import ndtr
+from scipy.stats import t
 
 from onnx_musco import evaluate
 from onnx_musco.runtime.timing import Interval
@@ -36,13 +37,13 @@ def by_margins(generator, noise):
     """Margins of mean 1 and deviation 1, to which a model adds noise."""
     before = 1 + generator.normal(size=300)
     both = np.column_stack([before, before + noise * generator.normal(size=300)])
-    return rate_top1(*(both > 0).T, both), 100 * (norm.cdf(1) - norm.cdf((1 + noise**2) ** -0.5))
+    return rate_top1(*(both > 0).T, both), 100 * (ndtr(1) - ndtr((1 + noise**2) ** -0.5))
 
 
 def by_classes_alone(generator, noise):
     before = 1 + generator.normal(size=300)
     right = np.array([before, before + noise * generator.normal(size=300)]) > 0
-    true = 100 * (norm.cdf(1) - norm.cdf((1 + noise**2) ** -0.5))
+    true = 100 * (ndtr(1) - ndtr((1 + noise**2) ** -0.5))
     return rate_top1(*right, np.full((300, 2), np.nan)), true
 
 

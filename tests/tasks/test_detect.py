@@ -229,7 +229,7 @@ def confident_kept(result, samples):
 @pytest.mark.parametrize("task", ["auto", "other"])
 def test_the_plain_command_keeps_a_detectors_detections(task):
     result, report = compress(
-        detector(), normal(100, 3, 10, 10), method="tucker2", align=8, epochs=0, task=task
+        detector(), normal(50, 3, 10, 10), method="tucker2", align=8, epochs=0, task=task
     )
     assert report.task.name == task.replace("auto", "detect")
     assert report.before.macs > 1.2 * report.after.macs
@@ -247,10 +247,10 @@ confidence = Gather(all, places)"""
 
 
 def test_boxes_out_of_nms_may_change_order_or_be_none():
-    model, samples = detector(NMS, "float[k,4] found, float[k] confidence"), normal(60, 3, 10, 10)
+    model, samples = detector(NMS, "float[k,4] found, float[k] confidence"), normal(40, 3, 10, 10)
     samples[::3] *= 0.01
     assert not len(graphs.run(model, {"x": samples[:1]})[0])
-    report = compress(model, samples, plan=graphs.plan(box=("cp3", 16)), epochs=0).report
+    report = compress(model, samples, plan=graphs.plan(box=("tucker2", 8, 8)), epochs=0).report
     assert report.after.score.metric == "map_to_original"
     assert report.after.score.value.value > 90 and report.after.score.output_error < 0.1
     assert [example.before.picture.size for example in report.examples] == [(400, 400)] * 3

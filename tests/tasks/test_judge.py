@@ -14,10 +14,10 @@ from onnx_musco.tasks.embed import Embed
 from onnx_musco.tasks.task import Compared
 from tests import graphs
 from tests.data.samples import write
-from tests.graphs import images, normal, parse, planted, small_cnn, weight
-from tests.tasks.models import judged
+from tests.graphs import images, normal, parse, planted, weight
+from tests.tasks.models import feeds, giving, judged
 
-QUICK = {"rate": 2, "steps": 1, "align": 4, "epochs": 0}
+QUICK = {"rate": 2, "steps": 1, "align": 4, "epochs": 0, "method": "svd"}
 
 
 def warned(report, words):
@@ -75,7 +75,7 @@ def test_a_limit_on_wrong_labels_does_not_count_as_met(files, capsys, shift, sta
     np.save("data.npy", normal(100, 32, seed=1))
     write(Path("model.onnx"), classifier())
     command = "compress model.onnx --data data.npy --val-data val.npz --max-drop 5 --epochs 0"
-    assert main([*command.split(), "--align", "4"]) == status
+    assert main([*command.split(), "--align", "4", "--method", "svd"]) == status
     assert ("says nothing of the result" in capsys.readouterr().out) == bool(status)
 
 
@@ -95,6 +95,13 @@ def test_classes_that_the_samples_lack_are_named(has_labels):
     assert warning.startswith("2 of") and "(1, 3)" in warning
 
 
+def test_a_segmenters_missing_class_has_its_name():
+    outputs = {"y": np.float32(9 * np.eye(3)[np.arange(640).reshape(10, 8, 8) % 2])}
+    model = giving(outputs, metadata={"names": "['sky', 'road', 'tram']"})
+    report = compress(model, feeds(outputs), task="tag", max_drop=5, epochs=0).report
+    assert warned(report, "missing from the scored samples (tram)")
+
+
 @pytest.mark.parametrize(("tail", "unread"), [("MatMul(a, w)", True), ("Relu(a)", False)])
 def test_an_output_that_the_score_cannot_see_is_named(tail, unread):
     model = parse(
@@ -108,6 +115,13 @@ def test_an_output_that_the_score_cannot_see_is_named(tail, unread):
     report = compress(model, normal(100, 32), max_drop=5, **QUICK).report
     assert report.task.outputs == ["p"]
     assert bool(warned(report, "reads only p, so it cannot move when extra")) == unread
+
+
+def small_model(batch="n"):
+    return parse(
+        f"(float[{batch},3,8,8] x) => (float[{batch},10] y) {{ a = Flatten(x) y = MatMul(a, w) }}",
+        w=weight(192, 10),
+    )
 
 
 @pytest.fixture
@@ -127,13 +141,13 @@ def fitted_rows(monkeypatch):
 def test_copies_of_scored_samples_are_not_fitted_on(fitted_rows, batch):
     data = images(80)
     scored = np.concatenate([images(9, seed=1), data[22:41]])
-    report = compress(small_cnn(batch), data, val_data=scored, **QUICK).report
+    report = compress(small_model(batch), data, val_data=scored, **QUICK).report
     assert len(fitted_rows) > 40 and fitted_rows.isdisjoint(row.tobytes() for row in scored)
     assert report.after.score.samples == len(scored) and warned(report, "left out of the fit")
 
 
 def test_samples_that_repeat_are_not_both_held_out_and_fitted(fitted_rows):
-    report = compress(small_cnn(), np.tile(images(50), (2, 1, 1, 1)), **QUICK).report
+    report = compress(small_model(), np.tile(images(50), (2, 1, 1, 1)), **QUICK).report
     assert report.after.score.samples == 20 and 30 <= len(fitted_rows) <= 40
 
 
@@ -151,6 +165,6 @@ def test_nested_and_copied_folders_are_kept_apart(
     for index, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (40, 8, 8, 3))):
         write(Path("all", "val" if index < 10 else "train", f"{index}.png"), np.uint8(pixels))
     shutil.copytree("all", "copy")
-    report = compress("model.onnx", fitted, val_data=scored, **QUICK).report
+    report = compress(small_model(), fitted, val_data=scored, **QUICK).report
     assert (len(fitted_rows), report.after.score.samples) == counts
     assert warned(report, words)

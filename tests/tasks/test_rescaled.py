@@ -25,7 +25,7 @@ def test_each_loss_counts_for_its_objects_size():
 
 
 def test_its_boxes_are_compared_and_not_its_rows_and_the_summary_names_the_size(machine):
-    model, images = models.detector((64, 64)), 3 * models.pictures((64, 64), 40)
+    model, images = models.detector((64, 64)), 3 * models.pictures((64, 64), 20)
     plan = {"recipe": [{"step": "downscale", "size": 48}]}
     result, report = compress(model, images, plan=plan, task="detect")
     for score in (
@@ -41,6 +41,6 @@ def test_its_boxes_are_compared_and_not_its_rows_and_the_summary_names_the_size(
 
 
 def test_a_model_that_keeps_its_resolution_is_told_why(machine):
-    options = {"target": "latency=max", "exclude": ["fc"], "epochs": 0, "max_drop": 50}
+    options = {"target": "latency=max", "exclude": ["conv*"], "epochs": 0, "max_drop": 50}
     report = compress(graphs.small_cnn(), graphs.images(40), **options).report
     assert "left alone" in dict(facts(report))["Resolution"]
