@@ -2,19 +2,21 @@
 
 import contextlib
 import io
+import mmap
 import tempfile
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnxruntime
-from onnxruntime import GraphOptimizationLevel, OrtValue
+from onnx import NodeProto, TensorProto
+from onnxruntime import GraphOptimizationLevel, OrtValue, SessionOptions
 
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.errors import MuscoError, first_line
-from onnx_musco.graph.load import load
 from onnx_musco.graph.network import Network
 from onnx_musco.runtime.noise import with_fixed_noise
 from onnx_musco.runtime.providers import CPU, CUDA, TENSORRT, Device
@@ -22,6 +24,8 @@ from onnx_musco.runtime.resources import Neighbours
 
 Model = Network | Path
 _MAX_BYTES_IN_MEMORY = 2**28
+# Shapes are inferred from the values of smaller weights, before the others have arrived.
+_SMALLEST_HANDED_OVER = 2048
 _ONLY_FATAL = 4
 _neighbours = Neighbours()
 
@@ -56,6 +60,37 @@ def loadable(model: Model) -> Iterator[bytes | str]:
             yield str(model.write(Path(folder) / "model.onnx", external=True)[-1])
 
 
+@contextlib.contextmanager
+def _handed_over(model: Model, options: SessionOptions) -> Iterator[bytes | str]:
+    """As `loadable`, with the large weights in `options`: serializing makes three more copies."""
+    if isinstance(model, Path) or model.weight_bytes > _MAX_BYTES_IN_MEMORY:
+        with loadable(model) as source:
+            yield source
+        return
+    large = {
+        name: to_device(weight, "cpu")
+        for name, weight in model.constants.items()
+        if weight.size >= _SMALLEST_HANDED_OVER
+        and weight.dtype in (np.float32, np.float16, np.int8, np.uint8)
+        and name in model.readers
+    }
+    light = model.with_weights_as_inputs(large)
+    # Before IR 4, a weight has to be an input too; since, that would keep it from being folded.
+    proto = (
+        light if model.shell.ir_version < 4 else replace(light, inputs=model.inputs)
+    ).to_proto()
+    for name, value in large.items():
+        proto.graph.initializer.add(
+            name=name,
+            dims=value.shape(),
+            data_type=value.element_type(),
+            data_location=TensorProto.EXTERNAL,
+            external_data=[{"key": "location", "value": "options"}],
+        )
+    options.add_external_initializers(list(large), list(large.values()))
+    yield proto.SerializeToString()
+
+
 class Session:
     def __init__(
         self,
@@ -72,7 +107,7 @@ class Session:
         `timed` has the settings that users have by default. Any other computes in full float32,
         and draws the same noise in every run.
         """
-        options = onnxruntime.SessionOptions()
+        options = SessionOptions()
         options.intra_op_num_threads = device.threads
         options.log_severity_level = _ONLY_FATAL
         options.enable_cpu_mem_arena = arena
@@ -97,7 +132,11 @@ class Session:
             options.enable_profiling, options.profile_file_prefix = True, str(trace)
         # The Python wrapper prints why it falls back to the CPU.
         printed = io.StringIO()
-        with runtime_errors(), loadable(model) as source, contextlib.redirect_stdout(printed):
+        with (
+            runtime_errors(),
+            _handed_over(model, options) as source,
+            contextlib.redirect_stdout(printed),
+        ):
             if device.memory == "cuda" and hasattr(onnxruntime, "preload_dlls"):
                 onnxruntime.preload_dlls()
             self.inner = onnxruntime.InferenceSession(source, options, device.providers, settings)
@@ -149,8 +188,11 @@ class Session:
 
 
 def _is_quantized(model: Model) -> bool:
-    nodes = model.nodes if isinstance(model, Network) else load(model).network.nodes
-    return any(node.op_type == "DequantizeLinear" for node in nodes)
+    if isinstance(model, Network):
+        return any(node.op_type == "DequantizeLinear" for node in model.nodes)
+    # Parsing the file would copy all of its weights, so the field's own bytes are looked for.
+    with model.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return data.find(NodeProto(op_type="DequantizeLinear").SerializeToString()) >= 0
 
 
 def to_device(array: Array, memory: str) -> OrtValue:

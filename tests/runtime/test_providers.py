@@ -98,9 +98,11 @@ def test_only_timed_sessions_may_use_tf32(pretended_gpu):
 
 def test_tensorrt_is_told_of_int8_only_for_a_quantized_model(pretended_gpu, tmp_path):
     quantized = for_timing(NETWORK, Scheme.of(Device(TENSORRT)))
-    for model in (NETWORK, quantized, *quantized.write(tmp_path / "int8.onnx")):
-        Session(model, Device(TENSORRT), timed=True)
-    assert pretended_gpu == [{}, *[{"trt_int8_enable": "True"}] * 2]
+    misleading = NETWORK.with_metadata("about", "DequantizeLinear")
+    for model in (misleading, quantized):
+        for given in (model, *model.write(tmp_path / "model.onnx")):
+            Session(given, Device(TENSORRT), timed=True)
+    assert pretended_gpu == [{}, {}, *[{"trt_int8_enable": "True"}] * 2]
 
 
 def test_int8_on_cuda_is_said_to_gain_no_speed(pretended_gpu, monkeypatch):

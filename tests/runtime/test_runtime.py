@@ -1,6 +1,7 @@
 import importlib.util
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -9,6 +10,7 @@ import pytest
 import onnx_musco
 from onnx_musco import InputError
 from onnx_musco.algebra.products import add_outer_products
+from onnx_musco.graph.load import load
 from onnx_musco.runtime import timing
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.runtime.providers import CPU, CUDA, TENSORRT, Device
@@ -45,6 +47,35 @@ def test_bound_runs_give_the_same_outputs_and_wait_for_the_device(monkeypatch):
     outputs = Session(graphs.network(small_cnn()), Device()).bound_repeater(FEED)()
     assert graphs.relative(outputs["y"].numpy(), graphs.run(small_cnn(), FEED)[0]) < 1e-5
     assert len(waits) == 1
+
+
+@pytest.mark.parametrize("ir_version", [3, 8])
+def test_large_weights_reach_the_runtime_unserialized_and_stay_as_they_are(ir_version, monkeypatch):
+    branch = "{0} () => (float[] {0}) {{ {0} = MatMul(b, inner) }}"
+    model = graphs.parse(
+        f"""(float[n,64] x) => (float[n,64] y) {{
+            a = MatMul(x, w)
+            b = BatchNormalization(a, v, v, v, v)
+            y = If<then_branch={branch.format("p")}, else_branch={branch.format("q")}>(yes)
+        }}""",
+        opset=9,
+        ir_version=ir_version,
+        v=1 + abs(normal(64)),
+        yes=np.array(True),
+        **{name: normal(64, 64, seed=seed) for seed, name in enumerate(["w", "inner", "unread"])},
+    )
+    network, feed = load(model).network, {"x": normal(3, 64)}
+    weights = {name: np.array(each, order="F") for name, each in network.weights.items()}
+    (wanted,) = graphs.run(network.to_proto(), feed)
+    sizes, opening = [], onnxruntime.InferenceSession
+    monkeypatch.setattr(
+        onnxruntime, "InferenceSession", lambda m, *rest: sizes.append(len(m)) or opening(m, *rest)
+    )
+    for given in (weights, {name: each.copy() for name, each in weights.items()}):
+        got = Session(replace(network, weights=given), Device()).run(feed)["y"]
+        assert graphs.relative(got, wanted) < 1e-6
+        np.testing.assert_equal(given, network.weights)
+    assert max(sizes) < 1.2 * weights["unread"].nbytes
 
 
 @needs_cuda
