@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -25,21 +25,19 @@ Part = tuple[int, float, Values]
 class _Averager:
     """Means of gradients, weighted by their samples. They stay on the device."""
 
-    def __init__(self, names: Iterable[str], device: Device) -> None:
-        g = Builder(Network.empty(18), {})
-        share, self._means = g.input("share", np.float32, []), dict[str, str]()
-        for name in names:
-            first, second = (g.input(f"{side}/{name}", np.float32) for side in "ab")
-            self._means[name] = g.Add(first, g.Mul(g.Sub(second, first), share))
-        self._session, self._memory = Session(g.finish(self._means.values()), device), device.memory
+    def __init__(self, device: Device) -> None:
+        g = Builder(Network.empty(18))
+        first, second, share = (g.input(name, np.float32) for name in ("first", "second", "share"))
+        g.Add(first, g.Mul(g.Sub(second, first), share), output="mean")
+        self._session = Session(g.finish(["mean"]), device)
 
     def __call__(self, first: Part, second: Part) -> Part:
-        samples = first[0] + second[0]
-        share, sides = second[0] / samples, {"a": first[2], "b": second[2]}
-        feed = {f"{side}/{name}": v for side, values in sides.items() for name, v in values.items()}
-        feed["share"] = to_device(np.array(share, np.float32), self._memory)
-        results = self._session.run_on_device(feed)
-        means = {name: results[output] for name, output in self._means.items()}
+        samples, means = first[0] + second[0], {}
+        share = second[0] / samples
+        feed = {"share": to_device(np.array(share, np.float32), self._session.device.memory)}
+        for name in first[2]:
+            feed |= {"first": first[2][name], "second": second[2][name]}
+            means[name] = self._session.run_on_device(feed)["mean"]
         return samples, first[1] + share * (second[1] - first[1]), means
 
 
@@ -57,14 +55,15 @@ class Learner:
             (len(batch.members), *backend.gradients(weights, self._problem.feed(batch, variation)))
             for batch in batches
         )
-        return functools.reduce(lambda a, b: self._averager(a, b), parts)
+        return functools.reduce(self._averager, parts)
 
     def loss(self, batch: Batch, number: int, weights: Mapping[str, Array]) -> float:
         """`number` tells these weights from those of earlier calls."""
         if number not in self._judges:
+            self._judges.clear()
             g = Builder(self._problem.network.with_weights(weights), self._problem.tensors)
             loss, _ = self._problem.objective.append_to(g)
-            self._judges = {number: (Session(g.finish([loss]), self._problem.device), loss)}
+            self._judges[number] = Session(g.finish([loss]), self._problem.device), loss
         session, loss = self._judges[number]
         return float(session.run(self._problem.feed(batch))[loss])
 
@@ -74,13 +73,13 @@ class Learner:
 
     @cached_property
     def _averager(self) -> _Averager:
-        return _Averager(self._problem.sizes, self._problem.device)
+        return _Averager(self._problem.device)
 
 
 class Learners:
     def __init__(self, problem: Problem, backend: Callable[[Problem], Backend]) -> None:
         self._held, self._numbers = workers().hold(Learner(problem, backend)), itertools.count()
-        self._averager = _Averager(problem.sizes, problem.device)
+        self._averager = _Averager(problem.device)
 
     def gradients(self, weights: Values, lesson: Lesson) -> tuple[float, Values]:
         """The mean loss of all samples, and its gradient on each weight."""

@@ -1,16 +1,18 @@
 """SOAP: Adam, in the eigenbases of each weight's gradient covariances.
 
 A layer's input channels are strongly correlated. Plain Adam moves all their weights together, so
-a step that is safe is too small to improve a good fit. The steps are an ONNX graph, which keeps
-weights and moments on the device; only the rare change of bases runs in NumPy.
+a step that is safe is too small to improve a good fit. A weight's step is an ONNX graph, which
+keeps it and its moments on the device; only the rare change of bases runs in NumPy.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from onnxruntime import OrtValue
 
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.builder import Builder
@@ -45,15 +47,19 @@ class _View:
         return _View(rest // columns, rows, columns)
 
     @property
-    def shape(self) -> Shape:
-        return self.count, self.rows, self.columns
-
-    @property
     def sides(self) -> dict[str, int]:
         """Those that get a basis. Biases and depthwise kernels say too little about their rows."""
         sides = {"rows": self.rows} if self.count * self.columns > 9 else {}
         sides["columns"] = self.columns
         return {side: size for side, size in sides.items() if 1 < size <= _LARGEST_BASIS}
+
+    def first_state(self) -> dict[str, Array]:
+        shape = self.count, self.rows, self.columns
+        state: dict[str, Array] = {kind: np.zeros(shape, "f") for kind in ("sum", "square")}
+        for side, size in self.sides.items():
+            state[f"{side}-covariance"] = np.zeros((size, size), "f")
+            state[f"{side}-basis"] = np.eye(size, dtype="f")
+        return state
 
 
 def step_macs(weights: Mapping[str, Array]) -> int:
@@ -70,46 +76,34 @@ class Soap:
         """A step moves each tensor by about its size times the `rate`."""
         self._views = {name: _View.of(weights[name].shape) for name in sizes}
         self._memory = device.memory
-        g = Builder(Network.empty(18), {})
-        rate, brake = (g.input(name, np.float32, []) for name in ("rate", "brake"))
-        updates: dict[str, str] = {}
-        for name, size in sizes.items():
-            updates |= _append_update(
-                g, name, weights[name].shape, g.Mul(rate, size), g.Mul(brake, size)
-            )
-        lean = {name: new for name, new in updates.items() if "-covariance/" not in name}
-        self._full, self._lean = (
-            (Session(g.finish(each.values()), device), each) for each in (updates, lean)
-        )
+        self._sizes = {name: self._scalar(size) for name, size in sizes.items()}
+        self._updater = functools.cache(functools.partial(_updater, device))
         self.restart(weights)
 
     @property
     def weights(self) -> Values:
-        return {name: self._state[f"weight/{name}"] for name in self._views}
+        return {name: state["weight"] for name, state in self._states.items()}
 
     def weight_arrays(self) -> dict[str, Array]:
         return {name: to_host(value) for name, value in self.weights.items()}
 
     def restart(self, weights: Mapping[str, Array]) -> None:
-        state = {"count": np.array(0)}
-        for name, view in self._views.items():
-            state[f"weight/{name}"] = weights[name]
-            state |= {f"{kind}/{name}": np.zeros(view.shape, "f") for kind in ("sum", "square")}
-            for side, size in view.sides.items():
-                state[f"{side}-covariance/{name}"] = np.zeros((size, size), "f")
-                state[f"{side}-basis/{name}"] = np.eye(size, dtype="f")
-        self.restore(state)
+        """The rest of the state is several times as large, and waits for the first step."""
+        self.count = 0
+        self._states = {name: self._on_device({"weight": weights[name]}) for name in self._views}
 
     def snapshot(self) -> dict[str, Array]:
-        arrays = {name: to_host(value) for name, value in self._state.items()}
-        return arrays | {"count": np.array(self.count)}
+        return {"count": np.array(self.count)} | {
+            f"{kind}/{name}": to_host(value)
+            for name, state in self._states.items()
+            for kind, value in state.items()
+        }
 
     def restore(self, snapshot: Mapping[str, Array]) -> None:
         self.count = int(snapshot["count"])
-        names = (
-            self._full[0].inputs - {"rate", "brake"} - {f"gradient/{name}" for name in self._views}
-        )
-        self._state = {name: to_device(snapshot[name], self._memory) for name in sorted(names)}
+        for name, view in self._views.items():
+            kinds = ["weight", *(view.first_state() if self.count else ())]
+            self._states[name] = self._on_device({k: snapshot[f"{k}/{name}"] for k in kinds})
 
     def step(self, gradients: Values, rate: float, brake: float = 0.0) -> None:
         """The first step only gathers statistics: without bases it would do harm.
@@ -121,63 +115,75 @@ class Soap:
         self.count += 1
         rate *= (self.count > 1) * (1 - _MOMENTUM) / (1 - _MOMENTUM**self.count)
         root = ((1 - _SQUARE_DECAY**self.count) / (1 - _SQUARE_DECAY)) ** 0.5
-        feed = {f"gradient/{name}": value for name, value in gradients.items()}
-        for name, value in ("rate", rate * root), ("brake", brake / root):
-            feed[name] = to_device(np.array(value, np.float32), self._memory)
-        full = self.count < _EARLY_BASES[1] or self.count % _COVARIANCES_EVERY == 0
-        session, updates = self._full if full else self._lean
-        results = session.run_on_device(self._state | feed)
-        self._state |= {name: results[output] for name, output in updates.items()}
-        if self.count in _EARLY_BASES or self.count % _NEW_BASES_EVERY == 0:
-            for name in self._views:
-                self._change_bases(name)
+        common = {"rate": self._scalar(rate * root), "brake": self._scalar(brake / root)}
+        covariances = self.count < _EARLY_BASES[1] or self.count % _COVARIANCES_EVERY == 0
+        for name, view in self._views.items():
+            state = self._states[name]
+            if self.count == 1:
+                state |= self._on_device(view.first_state())
+            session, outputs = self._updater(view.count > 1, tuple(view.sides), covariances)
+            given = {"gradient": gradients[name], "size": self._sizes[name]}
+            results = session.run_on_device(state | given | common)
+            state |= {kind: results[output] for kind, output in outputs.items()}
+            if self.count in _EARLY_BASES or self.count % _NEW_BASES_EVERY == 0:
+                state |= self._on_device(_in_new_bases(state, view))
 
-    def _change_bases(self, name: str) -> None:
-        total, square = (to_host(self._state[f"{kind}/{name}"]) for kind in ("sum", "square"))
-        changed = {}
-        for side in self._views[name].sides:
-            covariance = to_host(self._state[f"{side}-covariance/{name}"])
-            if not np.isfinite(covariance).all():
-                return
-            basis = scipy.linalg.eigh(covariance, driver="evd", check_finite=False)[1]
-            turn = to_host(self._state[f"{side}-basis/{name}"]).T @ basis
-            if side == "rows":
-                total, square = turn.T @ total, np.square(turn.T) @ square
-            else:
-                total, square = total @ turn, square @ np.square(turn)
-            changed[f"{side}-basis/{name}"] = basis
-        # Carried over, a square is only an estimate. This keeps the next step within Adam's.
-        square = np.maximum(square, np.square(total) * (1 - _MOMENTUM**2 / _SQUARE_DECAY))
-        changed |= {f"sum/{name}": total, f"square/{name}": square}
-        self._state |= {key: to_device(array, self._memory) for key, array in changed.items()}
+    def _scalar(self, value: float) -> OrtValue:
+        return to_device(np.array(value, np.float32), self._memory)
+
+    def _on_device(self, arrays: Mapping[str, Array]) -> dict[str, OrtValue]:
+        return {kind: to_device(array, self._memory) for kind, array in arrays.items()}
 
 
-def _append_update(g: Builder, name: str, shape: Shape, rate: str, brake: str) -> dict[str, str]:
-    """Each input that a step changes, with its new value."""
-    view = _View.of(shape)
+def _in_new_bases(state: Values, view: _View) -> dict[str, Array]:
+    """The covariances' eigenvectors, and the moments in them. Nothing if one is not finite."""
+    total, square, bases = to_host(state["sum"]), to_host(state["square"]), {}
+    for side in view.sides:
+        covariance = to_host(state[f"{side}-covariance"])
+        if not np.isfinite(covariance).all():
+            return {}
+        basis = scipy.linalg.eigh(covariance, driver="evd", check_finite=False)[1]
+        turn = to_host(state[f"{side}-basis"]).T @ basis
+        if side == "rows":
+            total, square = turn.T @ total, np.square(turn.T) @ square
+        else:
+            total, square = total @ turn, square @ np.square(turn)
+        bases[f"{side}-basis"] = basis
+    # Carried over, a square is only an estimate. This keeps the next step within Adam's.
+    square = np.maximum(square, np.square(total) * (1 - _MOMENTUM**2 / _SQUARE_DECAY))
+    return bases | {"sum": total, "square": square}
 
-    def given(kind: str, shape: Shape) -> str:
-        return g.input(f"{kind}/{name}", np.float32, shape)
 
-    weight, gradient = given("weight", shape), given("gradient", shape)
-    total, square = given("sum", view.shape), given("square", view.shape)
-    if view.count > 1:
-        gradient = g.Reshape(gradient, [view.rows, view.columns, view.count])
+def _updater(
+    device: Device, stacked: bool, sides: Sequence[str], covariances: bool
+) -> tuple[Session, dict[str, str]]:
+    """One weight's step, and the output for each part of its state that changes.
+
+    Sizes are left open, so that a few sessions serve any number of weights.
+    """
+    g = Builder(Network.empty(18))
+    weight, gradient = (g.input(name, np.float32) for name in ("weight", "gradient"))
+    total, square = (g.input(name, np.float32, [None] * 3) for name in ("sum", "square"))
+    size = g.input("size", np.float32, [])
+    rate, brake = (g.Mul(g.input(name, np.float32, []), size) for name in ("rate", "brake"))
+    if stacked:
+        gradient = g.Reshape(gradient, g.Gather(g.Shape(total), [1, 2, 0]))
         gradient = g.Transpose(gradient, perm=[2, 0, 1])
-    gradient = turned = g.Reshape(gradient, view.shape)
+    gradient = turned = g.like(gradient, total)
     flipped = g.Transpose(gradient, perm=[0, 2, 1])
     updates, bases = {}, {}
-    for side, size in view.sides.items():
-        covariance = given(f"{side}-covariance", (size, size))
-        bases[side] = given(f"{side}-basis", (size, size))
+    for side in sides:
+        bases[side] = g.input(f"{side}-basis", np.float32, [None, None])
         if side == "rows":
             product = g.MatMul(gradient, flipped)
             turned = g.MatMul(g.Transpose(bases[side]), turned)
         else:
             product, turned = g.MatMul(flipped, gradient), g.MatMul(turned, bases[side])
-        product = g.sum(product, [0], 0) if view.count > 1 else g.Squeeze(product, [0])
-        decayed = g.Mul(covariance, _SQUARE_DECAY**_COVARIANCES_EVERY)
-        updates[covariance] = g.Add(decayed, product)
+        if covariances:
+            covariance = g.input(f"{side}-covariance", np.float32, [None, None])
+            product = g.sum(product, [0], 0) if stacked else g.Squeeze(product, [0])
+            decayed = g.Mul(covariance, _SQUARE_DECAY**_COVARIANCES_EVERY)
+            updates[covariance] = g.Add(decayed, product)
 
     updates[total] = g.Add(g.Mul(total, _MOMENTUM), turned)
     # The floor is the usual epsilon, and also keeps the moment from going subnormal.
@@ -186,6 +192,7 @@ def _append_update(g: Builder, name: str, shape: Shape, rate: str, brake: str) -
     step = g.Div(updates[total], g.Add(g.Sqrt(updates[square]), g.Mul(updates[square], brake)))
     for side, basis in bases.items():
         step = g.MatMul(basis, step) if side == "rows" else g.MatMul(step, g.Transpose(basis))
-    if view.count > 1:
+    if stacked:
         step = g.Transpose(step, perm=[1, 2, 0])
-    return updates | {weight: g.Sub(weight, g.Mul(g.Reshape(step, shape), rate))}
+    updates[weight] = g.Sub(weight, g.Mul(g.like(step, weight), rate))
+    return Session(g.finish(updates.values()), device), updates

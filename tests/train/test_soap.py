@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from onnx_musco.runtime.providers import Device
-from onnx_musco.runtime.session import to_device
+from onnx_musco.runtime.session import Session, to_device
 from onnx_musco.train import soap
 from onnx_musco.train.soap import Soap
 from tests.graphs import normal
@@ -61,8 +61,23 @@ def test_correlated_inputs_are_fitted_far_sooner_than_without_bases(monkeypatch)
     assert with_bases < 0.2 * error_after_training()
 
 
+def test_many_weights_share_a_few_sessions_and_step_as_they_would_alone(monkeypatch):
+    def stepped(weights):
+        optimizer = Soap({name: 1 + len(w) for name, w in weights.items()}, weights, Device())
+        for seed in range(10):
+            gradients = {name: normal(*w.shape, seed=seed) for name, w in weights.items()}
+            optimizer.step({name: to_device(g, "cpu") for name, g in gradients.items()}, 0.01)
+        return optimizer.weight_arrays()
+
+    nodes, weights = [], {f"w{rows}": normal(rows, 12) for rows in range(2, 40)}
+    monkeypatch.setattr(soap, "Session", lambda g, on: nodes.append(len(g.nodes)) or Session(g, on))
+    together = stepped(weights)
+    assert sum(nodes) < 100
+    np.testing.assert_array_equal(together["w7"], stepped({"w7": weights["w7"]})["w7"])
+
+
 @settings(max_examples=20)
-@given(st.lists(st.integers(1, 12), min_size=1, max_size=4), st.integers(1, 6))
+@given(st.lists(st.integers(1, 12), min_size=1, max_size=4), st.integers(0, 6))
 def test_a_restored_optimizer_goes_on_exactly(shape, stop):
     unbroken, restored = (Soap({"w": 1.0}, {"w": normal(*shape)}, Device()) for _ in range(2))
     for count in range(7):
