@@ -1,8 +1,6 @@
 """The covariance of a layer's input patches, as sums over batches and as an operator."""
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -14,14 +12,6 @@ from onnx_musco.arrays import Array, Shape
 MAX_DENSE_WIDTH = 4608
 """Wider patches are kept as rows, since their covariance would be larger than they are."""
 MAX_KEPT_VALUES = 2**27
-
-
-class Covariance(Protocol):
-    def times(self, matrix: Array) -> Array:
-        """`matrix @ C`."""
-
-    def divide(self, matrix: Array) -> Array:
-        """`matrix @ inv(C)`."""
 
 
 class _Dense:
@@ -52,12 +42,10 @@ class _LowRank:
         return (matrix - explained) / self._ridge
 
 
-@dataclass(frozen=True, eq=False)
-class WhitePatches:
-    """Roots of the Kronecker factors (channels, then each kernel axis), and what they leave."""
-
-    roots: list[Root | None]
-    covariance: Covariance
+Covariance = _Dense | _LowRank
+"""`times` gives `matrix @ C`, and `divide` gives `matrix @ inv(C)`."""
+WhitePatches = tuple[list[Root | None], Covariance]
+"""Roots of the Kronecker factors (channels, then each kernel axis), and what they leave."""
 
 
 def max_rows(width: int) -> int | None:
@@ -206,7 +194,7 @@ class PatchMoments:
             roots.append(root)
         if len(square) == self._patch[-1]:
             ridge = 0.0
-        return WhitePatches(roots, _Dense(tensor.reshape(square.shape), ridge))
+        return roots, _Dense(tensor.reshape(square.shape), ridge)
 
     def _whiten_rows(self, rows: Array, diagonal_ridge: float, ridge: float) -> WhitePatches:
         tensor = rows.reshape(-1, *self._patch)
@@ -218,4 +206,4 @@ class PatchMoments:
             marginal = second_moment(unfold(tensor, axis).T) * tensor.shape[axis] / rows.shape[1]
             roots.append(root := Root.of(marginal, 0.0 if roots else diagonal_ridge))
             tensor = root.dual().apply(tensor, axis)
-        return WhitePatches(roots, _LowRank(tensor.reshape(rows.shape), ridge))
+        return roots, _LowRank(tensor.reshape(rows.shape), ridge)

@@ -62,16 +62,16 @@ def fit_outputs(
     `sensitivity` weighs the output channels. `unseen_variance` is as in `PatchMoments.finish`.
     """
     weight = request.weight
-    patches, error_cross = moments.finish(_rows(weight), unseen_variance)
-    whitening = Whitening([sensitivity, *patches.roots])
-    dual = Whitening([sensitivity, *(root and root.dual() for root in patches.roots)])
-    correction = patches.covariance.divide(_rows(dual.apply(unpack(error_cross, weight.shape))))
+    (roots, covariance), error_cross = moments.finish(_rows(weight), unseen_variance)
+    whitening = Whitening([sensitivity, *roots])
+    dual = Whitening([sensitivity, *(root and root.dual() for root in roots)])
+    correction = covariance.divide(_rows(dual.apply(unpack(error_cross, weight.shape))))
     if moments.class_token:
         correction *= _TOKEN_CORRECTION
     target = _rows(whitening.apply(weight)) + correction
     scale = float(np.abs(target).max()) or 1.0
     target /= scale
-    pull = patches.covariance.times(target)
+    pull = covariance.times(target)
 
     if request.choice == DENSE:
         stages = [unpack(target, weight.shape)]
@@ -82,9 +82,9 @@ def fit_outputs(
         steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 48))
         # By about this share, the error on the rows seen is below that on held-out ones.
         optimism = sum(stage.size for stage in stages) / (len(target) * moments.count)
-        stages = refine(stages, target, patches.covariance, steps, _SIGNIFICANT_GAIN * optimism)
+        stages = refine(stages, target, covariance, steps, _SIGNIFICANT_GAIN * optimism)
     error = _rows(compose(stages)) - target
-    relative = dot(error, patches.covariance.times(error)) / (dot(target, pull) + TINY)
+    relative = dot(error, covariance.times(error)) / (dot(target, pull) + TINY)
 
     stages = _restore(stages, scale, whitening)
     if moments.class_token:

@@ -139,8 +139,6 @@ class _HeldByActors(Held):
 
 
 class RayWorkers(Workers):
-    remote = True
-
     def __init__(self, count: int | None, cores: int | None) -> None:
         """By default there is one for each node. They share the cluster's CPUs evenly."""
         nodes = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]

@@ -38,7 +38,6 @@ class Workers:
     """This process, as the only worker."""
 
     count = 1
-    remote = False
 
     def hold(self, part: Any) -> Held:
         return Held(part)

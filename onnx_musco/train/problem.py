@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.records import narrowed_layers
 from onnx_musco.inputs.reference import Reference
+from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.probe import probe
-from onnx_musco.runtime.resources import affordable
 from onnx_musco.runtime.session import Session
 from onnx_musco.tasks.nodes import spread_of
 from onnx_musco.train.objective import Objective, feature_maps
@@ -69,7 +68,7 @@ class Problem:
             raise InputError("--label-weight needs a classifier and labels in --data; drop it")
         objective = Objective(terms, maps, logits, float(label_weight))
         original = reference.view.on(reference.network).network.computing(objective.compared)
-        self._original, self._cache, self._cached_bytes = original, dict[object, Feed](), 0
+        self._teacher = CachedSession(original, self.device, CACHE_BYTES, newest=True)
         feeds = (feed_for(self.network, batch.feed) for batch in data[:16].batches(1))
         runs = map(Session(original, self.device).run, feeds) if maps else ()
         seen = [{name: run[name].ravel() for name in maps} for run in runs]
@@ -88,24 +87,9 @@ class Problem:
 
     def feed(self, batch: Batch, variation: int | None = 0) -> Feed:
         """The model's inputs and the loss's. A batch without a `variation` will not come again."""
-        feed, key = feed_for(self.network, batch.feed), (variation, batch.members)
-        if (wanted := self._cache.get(key)) is None:
-            wanted = self._teacher.run(feed)
-            if variation is not None:
-                self._cache[key] = wanted
-                self._cached_bytes += _bytes(wanted)
-            while self._cached_bytes > affordable(CACHE_BYTES):
-                self._cached_bytes -= _bytes(self._cache.pop(next(iter(self._cache))))
+        feed = feed_for(self.network, batch.feed)
+        wanted = self._teacher.run(None if variation is None else (variation, batch.members), feed)
         return feed | self.objective.targets(wanted, batch, len(batch.members) * self.rows_a_sample)
-
-    @cached_property
-    def _teacher(self) -> Session:
-        """Opened on first use, so that until then the problem can be sent to a worker."""
-        return Session(self._original, self.device)
-
-
-def _bytes(feed: Feed) -> int:
-    return sum(array.nbytes for array in feed.values())
 
 
 def _trained_tensors(network: Network, every_layer: bool) -> dict[str, float]:

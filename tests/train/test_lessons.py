@@ -9,6 +9,7 @@ from onnx_musco.commands.invocation import Arguments
 from onnx_musco.commands.setup import set_up
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import Options
+from onnx_musco.runtime.session import Session
 from onnx_musco.train import problem as problems
 from onnx_musco.train.lessons import Lessons
 from onnx_musco.train.problem import Problem
@@ -70,10 +71,10 @@ def test_texts_come_plain_at_first_and_then_mixed_with_words_that_they_lack(text
 
 @pytest.mark.parametrize(("room", "share"), [(2**30, 0.25), (0, 1)])
 def test_the_original_answers_once_for_a_lesson_that_is_repeated(texts, monkeypatch, room, share):
-    problem, runs = Problem(*texts, 0), Counter()
-    lessons, run = Lessons(texts[0], problem), problem._teacher.run
     monkeypatch.setattr(problems, "CACHE_BYTES", room)
-    monkeypatch.setattr(problem._teacher, "run", lambda feed: runs.update("r") or run(feed))
+    problem, runs = Problem(*texts, 0), Counter()
+    lessons, run = Lessons(texts[0], problem), Session.run
+    monkeypatch.setattr(Session, "run", lambda *given: runs.update("r") or run(*given))
     weights = texts[0].network.weights
     for lesson in taken(lessons, 0, 160):
         for batch in lesson.batches:
