@@ -164,6 +164,14 @@ def test_the_first_image_of_a_table_may_have_no_class(tmp_path):
     assert labelled.truth_of(0, (3,))[0].tolist() == [False] * 3
 
 
+def test_classes_are_not_taken_for_the_numbers_of_their_images(tmp_path):
+    for name in FLAT:
+        write(tmp_path / "val" / name, np.zeros((4, 4), np.uint8))
+    path = write(tmp_path / "a.csv", "label,file\n1,0\n0,1\n0,2\n")
+    labelled = with_labels(opened_images(tmp_path / "val"), "sets of classes", path)
+    assert [labelled.truth_of(row, (3,))[0].argmax() for row in range(3)] == [1, 0, 0]
+
+
 def test_a_list_of_other_names_is_left_aside_with_a_warning():
     found, warning = labels("person\ncar\n", FLAT, "labels.txt")
     assert found is None and "not used" in warning

@@ -199,12 +199,12 @@ def detector(ending="y = Concat<axis=1>(boxes, scores)", outputs="float[1,8,100]
             scores = Sigmoid(j)
             {ending}
         }}""",
-        stem=weight(48, 3, 3, 3),
-        box1=planted(48, 48, 3, 3, rank=4) + 0.03 * weight(48, 48, 3, 3),
-        box2=6 * weight(4, 48, 1, 1),
-        class1=weight(48, 48, 3, 3, seed=1),
+        stem=weight(32, 3, 3, 3),
+        box1=planted(32, 32, 3, 3, rank=4) + 0.03 * weight(32, 32, 3, 3),
+        box2=6 * weight(4, 32, 1, 1),
+        class1=weight(32, 32, 3, 3, seed=1),
         class2=7
-        * (weight(4, 48, 1, 1, seed=1) - weight(4, 48, 1, 1, seed=1).mean(1, keepdims=True)),
+        * (weight(4, 32, 1, 1, seed=1) - weight(4, 32, 1, 1, seed=1).mean(1, keepdims=True)),
         rare=np.full(4, -6, "f"),
         flat=np.int64([1, 4, -1]),
         grid=np.float32(grid).T[None],
