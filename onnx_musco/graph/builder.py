@@ -80,6 +80,10 @@ class Builder:
             else:
                 self.nodes.append(node)
 
+    def rename_last(self, output: str) -> None:
+        """Give the last node's output that name."""
+        self.nodes[-1].output[0] = output
+
     def named(self, tensor: str, wanted: str) -> str:
         return self.Identity(tensor, label=wanted)
 

@@ -8,7 +8,6 @@ import numpy as np
 from onnx import NodeProto
 
 from onnx_musco.algebra.chain import Choice
-from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.arrays import Shape
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, attributes, is_standard, subgraphs
@@ -107,8 +106,7 @@ def count_macs(network: Network, tensors: Tensors) -> int:
 
 def layer_parameters(layer: Layer, choice: Choice | None) -> int:
     """The bias is not counted. A choice of None means dense."""
-    choice = choice or DENSE
-    return layer.form.groups * METHODS[choice.method].parameters(layer.group_shape, choice.ranks)
+    return sum(stage_parameters(layer, choice))
 
 
 def layer_macs(layer: Layer, choice: Choice | None, tensors: Tensors) -> int:
@@ -116,18 +114,15 @@ def layer_macs(layer: Layer, choice: Choice | None, tensors: Tensors) -> int:
 
 
 def stage_parameters(layer: Layer, choice: Choice | None) -> list[int]:
-    choice = choice or DENSE
-    layout = METHODS[choice.method].layout(layer.group_shape, choice.ranks)
-    return [layer.form.groups * math.prod(stage.shape) for stage in layout]
+    return [layer.form.groups * math.prod(stage.shape) for stage in layer.layout(choice)]
 
 
 def stage_macs(layer: Layer, choice: Choice | None, tensors: Tensors) -> list[int]:
     source, result = tensors[layer.source].shape, tensors[layer.result].shape
     if layer.form.window is None:
         return [math.prod(result) // layer.shape[0] * n for n in stage_parameters(layer, choice)]
-    choice = choice or DENSE
     sizes, macs = list(source[2:]), []
-    for stage in METHODS[choice.method].layout(layer.group_shape, choice.ranks):
+    for stage in layer.layout(choice):
         before = math.prod(sizes)
         for axis in stage.axes:
             sizes[axis] = result[2 + axis]

@@ -1,44 +1,30 @@
 """Weights that are stored in files beside the model."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import onnx_ir
-from onnx import GraphProto, ModelProto, NodeProto, TensorProto
+from google.protobuf.message import Message
+from onnx import TensorProto
 
 from onnx_musco.arrays import Array
 from onnx_musco.errors import InputError
-from onnx_musco.graph.network import subgraphs
 
 LFS_POINTER = b"version https://git-lfs"
 _HUB_STORE_MARKER = Path("blobs", ".huggingface-shared-blobs")
 
 
-def is_external(tensor: TensorProto) -> bool:
-    return tensor.data_location == TensorProto.EXTERNAL
-
-
-def inner_tensors(proto: ModelProto) -> list[TensorProto]:
-    """Every tensor but the main graph's dense weights."""
-    bodies = [node for function in proto.functions for node in function.node]
-    return [*_sparse_parts(proto.graph), *_node_tensors([*proto.graph.node, *bodies])]
-
-
-def _sparse_parts(graph: GraphProto) -> list[TensorProto]:
-    return [part for sparse in graph.sparse_initializer for part in (sparse.values, sparse.indices)]
-
-
-def _node_tensors(nodes: Iterable[NodeProto]) -> list[TensorProto]:
-    tensors: list[TensorProto] = []
-    for node in nodes:
-        for item in node.attribute:
-            sparse = item.sparse_tensor
-            tensors += [item.t, *item.tensors, sparse.values, sparse.indices]
-        for graph in subgraphs(node):
-            tensors += [*graph.initializer, *_sparse_parts(graph), *_node_tensors(graph.node)]
-    return tensors
+def tensors_in(message: Message) -> Iterator[TensorProto]:
+    """At any depth: in attributes, subgraphs, functions and sparse tensors."""
+    if isinstance(message, TensorProto):
+        yield message
+        return
+    for field, value in message.ListFields():
+        if field.message_type:
+            for part in [value] if isinstance(value, Message) else value:
+                yield from tensors_in(part)
 
 
 class ExternalData:

@@ -124,8 +124,8 @@ def _form(node: NodeProto, weight: Array, on_left: bool) -> tuple[Form, Array]:
 
 
 def _with_following_bias(network: Network, layer: Layer) -> Layer:
-    add = network.only_reader(layer.result)
-    if add is None or add.op_type != "Add" or layer.form.weight_on_left:
+    add = network.followed_by(layer.result, "Add")
+    if add is None or layer.form.weight_on_left:
         return layer
     name = next(name for name in add.input if name != layer.result)
     bias = network.constants.get(name)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_musco.algebra.chain import Chain, Choice, Ranks
+from onnx_musco.algebra.method import StageLayout
+from onnx_musco.algebra.methods import DENSE, METHODS
 from onnx_musco.arrays import Array, Shape
 from onnx_musco.graph.window import Window
 
@@ -85,6 +87,11 @@ class Layer:
         """Equal for layers that apply the same weight in the same way."""
         layout = None if isinstance(self.stored, Chain) else self.stored.strides
         return self.tensors, self.shape, layout, self.scale, self.form.op_type, self.form.groups
+
+    def layout(self, choice: Choice | None) -> list[StageLayout]:
+        """The stages that one group has as that chain. None means dense."""
+        choice = choice or DENSE
+        return METHODS[choice.method].layout(self.group_shape, choice.ranks)
 
     def weight(self) -> Array:
         """(out, in / groups, *kernel), in float32."""

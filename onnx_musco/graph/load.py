@@ -9,10 +9,11 @@ import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 from onnx import ModelProto, TensorProto
+from onnx.external_data_helper import uses_external_data
 
 from onnx_musco.arrays import Array
 from onnx_musco.errors import InputError, first_line
-from onnx_musco.graph.external import LFS_POINTER, ExternalData, inner_tensors, is_external
+from onnx_musco.graph.external import LFS_POINTER, ExternalData, tensors_in
 from onnx_musco.graph.network import Network
 from onnx_musco.graph.stated import declared_lengths, with_lost_lengths
 
@@ -89,12 +90,9 @@ def load(model: ModelLike) -> Source:
             f"raise it to {OLDEST_OPSET} or later with onnx.version_converter"
         )
     files = (path, *sorted(set(external.files.values()))) if path else ()
-    size = sum(file.stat().st_size for file in files) if files else serialized_size(network)
+    in_memory = network.weight_bytes + sum(node.ByteSize() for node in network.nodes)
+    size = sum(file.stat().st_size for file in files) or in_memory
     return Source(with_lost_lengths(network, lengths), files, size)
-
-
-def serialized_size(network: Network) -> int:
-    return network.weight_bytes + sum(node.ByteSize() for node in network.nodes)
 
 
 def split(proto: ModelProto, external: ExternalData | None = None) -> Network:
@@ -102,7 +100,7 @@ def split(proto: ModelProto, external: ExternalData | None = None) -> Network:
     graph, external = proto.graph, external or ExternalData(None)
     weights = {tensor.name: _array(tensor, external) for tensor in graph.initializer}
     del graph.initializer[:]
-    for tensor in filter(is_external, inner_tensors(proto)):
+    for tensor in filter(uses_external_data, tensors_in(proto)):
         external.move_inside(tensor)
     # Parsing again lets go of the memory that held the weights.
     proto = ModelProto.FromString(proto.SerializeToString())
@@ -117,7 +115,7 @@ def split(proto: ModelProto, external: ExternalData | None = None) -> Network:
 
 
 def _array(tensor: TensorProto, external: ExternalData) -> Array:
-    if is_external(tensor):
+    if uses_external_data(tensor):
         return external.array(tensor)
     try:
         return onnx.numpy_helper.to_array(tensor)

@@ -164,12 +164,15 @@ class Network:
         alone = len(readers) == 1 and name not in self.output_names
         return self.nodes[readers[0]] if alone else None
 
+    def followed_by(self, name: str, *op_types: str) -> NodeProto | None:
+        """The tensor's only reader, if that is one of those standard operators."""
+        node = self.only_reader(name)
+        return node if node and node.op_type in op_types and is_standard(node) else None
+
     def added_to(self, name: str) -> list[str]:
         """The other terms, if a sum is all that reads this tensor."""
-        reader = self.only_reader(name)
-        if reader is None or reader.op_type not in ("Add", "Sum"):
-            return []
-        return [term for term in reader.input if term != name]
+        reader = self.followed_by(name, "Add", "Sum")
+        return [term for term in reader.input if term != name] if reader else []
 
     def downstream(self, tensors: Iterable[str], ignoring: Collection[str] = ()) -> set[str]:
         """Those tensors, and all that are computed from them, though not by those operators."""

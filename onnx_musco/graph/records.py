@@ -1,7 +1,7 @@
 """The chains and the narrowed layers of a compressed model, as recorded in its metadata."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 
 from onnx_musco.errors import InputError
@@ -31,13 +31,26 @@ def narrowed_layers(network: Network) -> list[str]:
     return _read(network)[1]
 
 
-def with_records(
-    network: Network, records: Sequence[ChainRecord], narrowed: Sequence[str] = ()
-) -> Network:
+def with_chain_records(network: Network, records: Iterable[ChainRecord]) -> Network:
+    """In place of its own. Those of chains that are no longer in the graph are left out."""
+    whole = [record for record in records if set(record.outputs) <= network.producers.keys()]
+    return _write(network, whole, narrowed_layers(network))
+
+
+def with_narrowed_layers(network: Network, more: Iterable[str]) -> Network:
+    return _write(network, read_records(network), sorted({*narrowed_layers(network), *more}))
+
+
+def without_records(network: Network) -> Network:
+    """Each stage of a chain is then a layer of its own."""
+    return network.with_metadata(KEY, None)
+
+
+def _write(network: Network, records: list[ChainRecord], narrowed: list[str]) -> Network:
     """A model without narrowed layers keeps version 1, which every release reads."""
     stored = {"format_version": 1, "chains": [asdict(record) for record in records]}
     if narrowed:
-        stored |= {"format_version": FORMAT_VERSION, "narrowed": list(narrowed)}
+        stored |= {"format_version": FORMAT_VERSION, "narrowed": narrowed}
     return network.with_metadata(KEY, json.dumps(stored) if records or narrowed else None)
 
 

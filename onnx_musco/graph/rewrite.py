@@ -9,13 +9,17 @@ from onnx import NodeProto
 
 from onnx_musco.algebra.chain import Chain
 from onnx_musco.algebra.method import StageLayout
-from onnx_musco.algebra.methods import DENSE, METHODS
+from onnx_musco.algebra.methods import DENSE
 from onnx_musco.arrays import Array
 from onnx_musco.errors import MuscoError
 from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Form, Layer, swap_channels
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import ChainRecord, narrowed_layers, read_records, with_records
+from onnx_musco.graph.records import (
+    ChainRecord,
+    read_records,
+    with_chain_records,
+)
 
 # Products of smaller values are subnormal, which many processors handle very slowly.
 _NEGLIGIBLE = 1e-20
@@ -39,8 +43,7 @@ def with_chains(network: Network, chains: Mapping[Layer, Chain]) -> Network:
             records[layer.name] = ChainRecord(layer.name, layer.weight_name, method, ranks, outputs)
     ordered = tuple(node for index in sorted(kept) for node in kept[index])
     rewritten = replace(network, nodes=ordered, weights=writer.weights)
-    whole = [r for r in records.values() if set(r.outputs) <= rewritten.producers.keys()]
-    return with_records(rewritten, whole, narrowed_layers(network))
+    return with_chain_records(rewritten, records.values())
 
 
 class ChainWriter:
@@ -55,8 +58,7 @@ class ChainWriter:
     def nodes(self, layer: Layer, chain: Chain) -> list[NodeProto]:
         g, form, tensor = self._g, layer.form, layer.source
         g.nodes = []
-        layout = METHODS[chain.choice.method].layout(layer.group_shape, chain.choice.ranks)
-        for index, (stage, part) in enumerate(zip(chain.stages, layout)):
+        for index, (stage, part) in enumerate(zip(chain.stages, layer.layout(chain.choice))):
             label = f"{layer.name}/{chain.choice.method}.{index}"
             op_type, weight, given = self._stage(layer, stage, part, label)
             if index == 0 and form.transposed_input:
@@ -74,7 +76,7 @@ class ChainWriter:
         if form.op_type == "Gemm" and g.network.opset < 11:
             for node in (node for node in g.nodes if len(node.input) == 2):
                 node.input.append(self._store(f"{node.name}/zero", np.zeros(1), form))
-        g.nodes[-1].output[0] = layer.result
+        g.rename_last(layer.result)
         return g.nodes
 
     def _stage(

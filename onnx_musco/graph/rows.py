@@ -13,11 +13,9 @@ def positions(layer: Layer, result: Shape) -> int:
 
 
 def pick(total: int, count: int, generator: np.random.Generator) -> Array:
-    return (
-        np.arange(total)
-        if count >= total
-        else np.sort(generator.choice(total, count, replace=False))
-    )
+    if count >= total:
+        return np.arange(total)
+    return np.sort(generator.choice(total, count, replace=False))
 
 
 def channel_rows(tensor: Array, axis: int, picks: Array) -> Array:

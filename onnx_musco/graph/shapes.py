@@ -35,12 +35,13 @@ class Shapes:
         self._solved: dict[str, Size] = {}
         for value in network.inputs:
             dims = value.type.tensor_type.shape.dim
-            named = {
-                d.dim_param: Size(1, (d.dim_param,)) for d in dims if d.dim_param.isidentifier()
-            }
+            labels = (dim.dim_param for dim in dims if dim.dim_param.isidentifier())
+            named = {label: Size(1, (label,)) for label in labels}
             self._set(value.name, _declared(dims, named))
         for node in network.nodes:
-            self._visit(node)
+            found = self._output_shapes(node) if self._is_described(node) else {}
+            for name in node.output:
+                self._set(name, found.get(name, []))
 
     def rank(self, name: str) -> int:
         return len(self.tensors[name].shape)
@@ -69,9 +70,8 @@ class Shapes:
         def resolved(entry: Entry, place: int) -> Entry:
             return replace(entry, size=self._resolved(entry.size or Size(1, (f"{name}({place})",))))
 
-        return _each(
-            resolved, self.computed.get(name, Entry()), np.arange(info.size).reshape(info.shape)
-        )
+        places = np.arange(info.size).reshape(info.shape)
+        return _each(resolved, self.computed.get(name, Entry()), places)
 
     def known(self, name: str) -> list[Any] | None:
         """The numbers of a small tensor, with None for each that may differ between runs."""
@@ -83,11 +83,9 @@ class Shapes:
         if name in self.network.constants:
             return self.network.constants[name]
         known, info = self.known(name), self.tensors[name]
-        return (
-            None
-            if known is None or None in known
-            else np.array(known, info.dtype).reshape(info.shape)
-        )
+        if known is None or None in known:
+            return None
+        return np.array(known, info.dtype).reshape(info.shape)
 
     def argument(self, node: NodeProto, name: str, default: Any = None) -> Any:
         """A list that is an attribute in old opsets and an input in new ones; None if it varies."""
@@ -161,11 +159,6 @@ class Shapes:
             size if size and size.fixed in (None, seen[axis]) else Size(1, (f"{name}[{axis}]",))
             for axis, size in enumerate(sizes)
         ]
-
-    def _visit(self, node: NodeProto) -> None:
-        found = self._output_shapes(node) if self._is_described(node) else {}
-        for name in node.output:
-            self._set(name, found.get(name, []))
 
     def _output_shapes(self, node: NodeProto) -> Mapping[str, Sequence[Size | None]]:
         output, info = node.output[0], self.tensors[node.output[0]]

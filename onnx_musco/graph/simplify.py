@@ -99,11 +99,8 @@ def _take_in_padding(network: Network, layer: Layer, node: NodeProto) -> None:
         return
     given, names = attributes(pad), list(filter(None, pad.input[1:]))
     arguments = [network.constants[name] for name in names if name in network.constants]
-    if (
-        len(arguments) < len(names)
-        or any(pad.input[3:])
-        or given.get("mode", "constant") != "constant"
-    ):
+    is_plain = given.get("mode", "constant") == "constant" and not any(pad.input[3:])
+    if not is_plain or len(arguments) < len(names):
         return
     amounts, *fill = arguments or (given["pads"], given.get("value"))
     pads = np.reshape(amounts, (2, -1))

@@ -16,7 +16,8 @@ _OPERANDS = {"Attention": (2, 3), "Resize": (3, 1)}
 """The position of the input whose last axis must be known, and the rank at which that is so."""
 
 
-def _ranks(nodes: Iterable[NodeProto]) -> dict[str, int]:
+def _operands(nodes: Iterable[NodeProto]) -> dict[str, int]:
+    """Those inputs, each with that rank."""
     return {
         name: rank
         for node in nodes
@@ -28,11 +29,10 @@ def _ranks(nodes: Iterable[NodeProto]) -> dict[str, int]:
 
 def declared_lengths(graph: GraphProto) -> dict[str, int]:
     """For those of the inputs whose length the graph states."""
-    ranks, values = _ranks(graph.node), (*graph.input, *graph.value_info, *graph.output)
+    ranks, values = _operands(graph.node), (*graph.input, *graph.value_info, *graph.output)
     shapes = {v.name: v.type.tensor_type.shape.dim for v in values if v.name in ranks}
-    return {
-        n: d[-1].dim_value for n, d in shapes.items() if len(d) == ranks[n] and d[-1].dim_value > 0
-    }
+    lengths = {n: dims[-1].dim_value for n, dims in shapes.items() if len(dims) == ranks[n]}
+    return {name: length for name, length in lengths.items() if length > 0}
 
 
 def with_lost_lengths(network: Network, declared: Mapping[str, int]) -> Network:
@@ -43,7 +43,7 @@ def with_lost_lengths(network: Network, declared: Mapping[str, int]) -> Network:
 
 def with_probed_lengths(part: Network, tensors: Tensors) -> Network:
     """For a part that was cut out of a network, and so no longer sees where its sizes come from."""
-    ranks = _ranks(part.nodes)
+    ranks = _operands(part.nodes)
     shapes = {name: tensors[name].shape for name in ranks if name in tensors}
     return _with_lengths(part, {n: s[-1] for n, s in shapes.items() if len(s) == ranks[n]})
 
@@ -53,7 +53,7 @@ def _with_lengths(network: Network, lengths: Mapping[str, int]) -> Network:
     if not (wanted := lengths.keys() - network.weights.keys()):
         return network
     g = Builder(network)
-    for node in g.replacing(lambda node: wanted.intersection(_ranks([node]))):
+    for node in g.replacing(lambda node: wanted.intersection(_operands([node]))):
         (position, rank), inputs = _OPERANDS[node.op_type], list(node.input)
         name = inputs[position]
         shape = g.constant([*[0] * (rank - 1), lengths[name]], f"{name}/shape")

@@ -31,17 +31,14 @@ def find_tables(network: Network) -> dict[str, list[NodeProto]]:
 
 def with_lookups(network: Network, forms: Mapping[str, Callable[[Builder], Lookup]]) -> Network:
     """Each of `forms` stores the table of that name in another way, and tells how to read it."""
-    g, lookups = Builder(network, keep_nodes=False), {}
+    g, lookups = Builder(network), {}
     for name, store in forms.items():
         g.scope = name
         lookups[name] = store(g)
-    for node in network.nodes:
-        if node.op_type == "Gather" and node.input[0] in lookups:
-            g.scope = node.input[0]
-            lookups[node.input[0]](node.input[1])
-            g.nodes[-1].output[0] = node.output[0]
-        else:
-            g.nodes.append(node)
+    for node in g.replacing(lambda node: node.op_type == "Gather" and node.input[0] in lookups):
+        g.scope = node.input[0]
+        lookups[node.input[0]](node.input[1])
+        g.rename_last(node.output[0])
     return g.finish()
 
 

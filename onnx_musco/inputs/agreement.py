@@ -8,7 +8,7 @@ import numpy as np
 from onnx_musco.arrays import Array, Feed, as_array
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import with_records
+from onnx_musco.graph.records import without_records
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 
@@ -52,7 +52,7 @@ def _near(wanted: Array, got: Array) -> Array:
 
 def _jittered(network: Network, seed: int) -> Network:
     """Only layers' weights change: other numbers, such as a Resize's scales, must stay exact."""
-    generator, layers = np.random.default_rng(seed), find_layers(with_records(network, []))
+    generator, layers = np.random.default_rng(seed), find_layers(without_records(network))
     weights = {layer.weight_name: network.weights[layer.weight_name] for layer in layers}
     return network.with_weights(
         {name: w * generator.normal(1, _JITTER, w.shape) for name, w in weights.items()}

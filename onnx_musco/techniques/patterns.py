@@ -32,12 +32,11 @@ class LayerPatterns:
     def assign(self, entries: Mapping[str, Choice | None]) -> dict[str, Choice]:
         """Each layer's choice, from the entry that names it most exactly, or else the last."""
         matched = {pattern: self._matching(pattern) for pattern in entries}
-        for pattern, layers in matched.items():
-            if layers:
-                continue
+        for pattern in (pattern for pattern, layers in matched.items() if not layers):
+            message = _no_match('the plan\'s "name"', pattern)
             if entries[pattern] is not None:
-                raise InputError(_no_match('the plan\'s "name"', pattern))
-            warn(_no_match('the plan\'s "name"', pattern))
+                raise InputError(message)
+            warn(message)
         plan = {}
         for layer, names in self._names.items():
             covering = [pattern for pattern in entries if layer in matched[pattern]]

@@ -142,11 +142,8 @@ class TableCoding(FittedTechnique[CodeTables]):
         """The view's squared error, if each row had noise as large as itself. 1 if unknown."""
         reference, results = self.context.reference, [n.output[0] for n in self._tables[name]]
         sensitivity = Sensitivity(reference, reference.viewed, results, results)
-        mean, data, total = (
-            reference.network.weights[name].mean(axis=0),
-            reference.data[:_SAMPLES_WEIGHED],
-            0.0,
-        )
+        mean, total = reference.network.weights[name].mean(axis=0), 0.0
+        data = reference.data[:_SAMPLES_WEIGHED]
         for batch in track(data.batches(1), "Weighing the tables", len(data)):
             values, gradients = sensitivity.measure(batch)
             for result, gradient in gradients.items():

@@ -33,14 +33,14 @@ class Checker:
         session = Session(also_giving(network, trace.exits), Device())
         for feed in feeds:
             with suppress(RuntimeFailure):
-                self._wanted.append((feed, _firm_shapes(session.run(feed), trace)))
+                self._wanted.append((feed, _shapes(session.run(feed), trace)))
         self.takes_other_sizes = len({f[trace.image].shape[1:] for f, _ in self._wanted}) > 1
 
     def require_passed(self, model: Network, trace: Trace, readings: Mapping[str, Reading]) -> None:
         failed = f"a trial at {trace.size[0]}x{trace.size[1]}"
         try:
             session = Session(also_giving(model, trace.exits), Device())
-            if any(_firm_shapes(session.run(feed), trace) != old for feed, old in self._wanted):
+            if any(_shapes(session.run(feed), trace) != old for feed, old in self._wanted):
                 raise NotScalable(f"{failed} changed the shape of an output")
             if name := self._decoded_otherwise(model, trace, readings):
                 raise NotScalable(f"{failed} changed how {name!r} is decoded")
@@ -54,27 +54,26 @@ class Checker:
         up over the last layers' grid must not change at all."""
         names = [name for name, reading in readings.items() if isinstance(reading, BoxList)]
         if not trace.body.issuperset(trace.cuts.keys() - {trace.image}):
-            firm = (name for name in model.output_names if _is_firm(name, trace))
-            names += [name for name in firm if name not in trace.cuts]
+            early = (name for name in model.output_names if _is_before_tail(name, trace))
+            names += [name for name in early if name not in trace.cuts]
         runs = [blind_run(each, names, self._sample) for each in (self._network, model) if names]
         for name in names:
             old, new = (as_array(run[name]).reshape(1, -1, 1).astype(float) for run in runs)
             if isinstance(reading := readings.get(name), BoxList):
                 ((axis, cells),) = trace.cuts[name].items()
                 old, new = (as_rows(run[name], axis) for run in runs)
-                growth = (np.divide(trace.original, trace.size) - 1) @ reading.lengths.reshape(
-                    2, -1
-                )
+                lengths = reading.lengths.reshape(2, -1)
+                growth = (np.divide(trace.original, trace.size) - 1) @ lengths
                 old, new = old[:, cells.kept] * (1 + growth), new[:, : len(cells.kept)]
             if (np.abs(new - old) > _TOLERANCE * np.abs(old).max(axis=(0, 1))).any():
                 return name
         return None
 
 
-def _is_firm(name: str, trace: Trace) -> bool:
-    """The tail's results are not: how many boxes are chosen may depend on the values."""
+def _is_before_tail(name: str, trace: Trace) -> bool:
     return trace.network.producers.get(name) not in trace.tail
 
 
-def _firm_shapes(results: Feed, trace: Trace) -> dict[str, Shape]:
-    return {name: as_array(value).shape for name, value in results.items() if _is_firm(name, trace)}
+def _shapes(results: Feed, trace: Trace) -> dict[str, Shape]:
+    """But for the tail's: how many boxes are chosen may depend on the values."""
+    return {n: as_array(value).shape for n, value in results.items() if _is_before_tail(n, trace)}

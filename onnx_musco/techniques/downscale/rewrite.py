@@ -9,7 +9,10 @@ from onnx import NodeProto
 from onnx_musco.arrays import Feed
 from onnx_musco.graph.builder import END, Builder
 from onnx_musco.graph.network import Network, attributes, edited, reads, subgraphs
-from onnx_musco.graph.records import narrowed_layers, read_records, with_records
+from onnx_musco.graph.records import (
+    read_records,
+    with_chain_records,
+)
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 from onnx_musco.techniques.downscale.cells import Cut, NotScalable, inner_shape
@@ -50,7 +53,7 @@ def with_smaller_image(
         if node.op_type == "Shape" and node.input[0] in trace.cuts:
             part = attributes(node).get("start", 0), attributes(node).get("end", END)
             g.sliced(restorer.full_shape(node.input[0]), 0, *part)
-            g.nodes[-1].output[0] = node.output[0]
+            g.rename_last(node.output[0])
         elif node.output[0] in measures:
             g.nodes.append(node)
         if node.output[0] not in measures:
@@ -60,12 +63,12 @@ def with_smaller_image(
             g.nodes.append(copy)
         for name in (name for name in node.output if name in trace.exits):
             restorer.restored(name, readings[name])
-            g.nodes[-1].output[0] = name
+            g.rename_last(name)
     records = [
         replace(record, outputs=[inner.get(name, name) for name in record.outputs])
         for record in read_records(network)
     ]
-    return with_records(g.finish(), records, narrowed_layers(network))
+    return with_chain_records(g.finish(), records)
 
 
 def _at_fixed_size(g: Builder, trace: Trace, index: int, copy: NodeProto) -> NodeProto:

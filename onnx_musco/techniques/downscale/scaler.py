@@ -104,9 +104,8 @@ class Scaler:
     def _check(self, size: Pair) -> None:
         if size not in self._checked:
             trace = Trace(self._shapes, self._image, self._axis, size)
-            self._checker.require_passed(
-                self._rewritten(self._network, trace), trace, self._readings
-            )
+            model = self._rewritten(self._network, trace)
+            self._checker.require_passed(model, trace, self._readings)
             self._checked.add(size)
 
 

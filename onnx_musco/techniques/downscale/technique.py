@@ -46,14 +46,12 @@ class Downscale(Step):
 
 
 class Downscaling(MeasuredTechnique[Downscale]):
-    """`sizes` has the size of each level."""
-
     step, reduce = Downscale, "resolution"
 
     def __init__(self, context: Context, planned: Sequence[Downscale]) -> None:
         super().__init__(context, planned)
         options = context.options
-        self.required, self.sizes = bool(planned), list[Pair]()
+        self.required = bool(planned)
         asked, goal = planned or options.asks_for("resolution"), options.goal()
         if not (asked or (goal and goal.cut == math.inf and options.reduces("resolution"))):
             return
@@ -69,14 +67,14 @@ class Downscaling(MeasuredTechnique[Downscale]):
                 ) from refusal
             self.reason = str(refusal) if image_input(context.reference.data.sample(0)) else None
             return
-        self.sizes = self._scaler.sizes
-        if planned and planned[0].size not in self.sizes:
+        sizes = self._scaler.sizes
+        if planned and planned[0].size not in sizes:
             raise InputError(
                 f'the plan has "size": {list(planned[0].size)}; '
-                f"choose from {', '.join(str(list(size)) for size in self.sizes)}"
+                f"choose from {', '.join(str(list(size)) for size in sizes)}"
             )
         # It saves no parameters.
-        self.levels = len(self.sizes) if not options.counts_weights() else 0
+        self.levels = len(sizes) if not options.counts_weights() else 0
 
     @classmethod
     def refuse_early(cls, network: Network, options: Options) -> None:
@@ -87,7 +85,7 @@ class Downscaling(MeasuredTechnique[Downscale]):
             )
 
     def propose(self, level: int, draft: Draft) -> Downscale:
-        size = self.planned[0].size if self.planned else self.sizes[level - 1]
+        size = self.planned[0].size if self.planned else self._scaler.sizes[level - 1]
         return Downscale(size, self._scaler.original)
 
     def apply(self, step: Downscale, draft: Draft, checkpoint: Checkpoint) -> Draft:

@@ -108,13 +108,11 @@ class Trace:
         if node.op_type == "Gather":
             return self.shapes.values(node.input[1]) is None
         if node.op_type in RESHAPES:
-            reader = self.network.only_reader(node.output[0])
-            return bool(reader and reader.op_type in LAYER_OPERATORS and self._gives_vector(node))
-        return (
-            self._gives_vector(node)
-            if node.op_type == "Conv"
-            else node.op_type in (*_CHOOSING, *_LOOKING_UP)
-        )
+            layer = self.network.followed_by(node.output[0], *LAYER_OPERATORS)
+            return layer is not None and self._gives_vector(node)
+        if node.op_type == "Conv":
+            return self._gives_vector(node)
+        return node.op_type in (*_CHOOSING, *_LOOKING_UP)
 
     def _follow(self, index: int, node: NodeProto) -> None:
         kind, source, cut = node.op_type, node.input[0], None
@@ -182,10 +180,8 @@ class Trace:
                     return None
         for place, cells in found.items():
             for position, axis in axes.sources(place).items():
-                if (
-                    axis not in cuts.get(position, {})
-                    and self.shape(node.input[position])[axis] > 1
-                ):
+                spans = self.shape(node.input[position])[axis] > 1
+                if spans and axis not in cuts.get(position, {}):
                     self.operands.setdefault(index, {}).setdefault(position, {})[axis] = cells
         if not mixed or kind.startswith(_SUMMING):
             # A product sums over an axis of both its factors.

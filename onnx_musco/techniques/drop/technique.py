@@ -10,11 +10,12 @@ from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.costs.counted import Costs
 from onnx_musco.costs.sites import BlockSite, Site
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import narrowed_layers, read_records, with_records
+from onnx_musco.graph.records import (
+    with_narrowed_layers,
+)
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
-from onnx_musco.techniques.drop.find import Block, find_blocks
-from onnx_musco.techniques.drop.rewrite import without_blocks
+from onnx_musco.techniques.drop.blocks import Block, find_blocks, without_blocks
 from onnx_musco.techniques.entry import Entry
 from onnx_musco.techniques.factorize.damage import damage_of_removal
 from onnx_musco.techniques.factorize.technique import refittable
@@ -88,16 +89,14 @@ class Dropping(FittedTechnique[Drop]):
         stale = refittable(self.context, network, [block.result for block in blocks])
         # Fine-tuning trains the recorded layers. Where none follows, the earlier ones must make up.
         left = {e.name for e in self.context.scope.chains if e.result in network.producers}
-        trained = sorted((stale or left).union(narrowed_layers(network)))
-        network = with_records(network, read_records(network), trained)
+        network = with_narrowed_layers(network, stale or left)
         return replace(draft, network=network, stale=draft.stale | stale)
 
     def _without(self, network: Network, blocks: Sequence[Block]) -> Network:
         """With biases that take as long as the means will."""
-        biases = {b: self._as_bias(b, np.full(b.ends[0].shape[0], 0.01)) for b in blocks}
-        return without_blocks(
-            network, {b: biases[b] if self._takes_bias(b) else None for b in blocks}
-        )
+        biased = filter(self._takes_bias, blocks)
+        biases = {b: self._as_bias(b, np.full(b.ends[0].shape[0], 0.01)) for b in biased}
+        return without_blocks(network, {block: biases.get(block) for block in blocks})
 
     def _takes_bias(self, block: Block) -> bool:
         """Between convolutions, adding a constant would break the run of 8-bit nodes."""

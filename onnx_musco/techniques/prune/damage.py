@@ -1,7 +1,7 @@
 """The order in which a width's units go, and the damage of removing each number of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,14 +11,13 @@ from onnx_musco.algebra.whitening import Root, Whitening, second_moment
 from onnx_musco.arrays import Array
 from onnx_musco.calibrate.stats import DamageMetric, LayerStats
 from onnx_musco.graph.layer import Layer
-from onnx_musco.techniques.prune.site import Width
 
 
 def elimination(
-    width: Width, layers: Sequence[Layer], stats: Sequence[LayerStats | None]
+    readers: Mapping[Layer, Array], stats: Sequence[LayerStats | None], count: int
 ) -> tuple[Array, Array]:
-    """The units, least needed first, and the damage by how many go. `layers` are the readers."""
-    return eliminate(list(map(_reader, layers, width.readers.values(), stats)), width.count)
+    """The units, least needed first, and the damage by how many go. `readers` has their inputs."""
+    return eliminate(list(map(_reader, readers, readers.values(), stats)), count)
 
 
 def _reader(layer: Layer, owned: Array, stats: LayerStats | None) -> Reader:

@@ -44,67 +44,60 @@ class Editor:
     def shrinks(self, tensor: str, axis: int) -> bool:
         return tensor in self.kept and self.kept[tensor][0] == axis
 
-    def node(self, output: str) -> NodeProto:
-        """A copy that may be changed."""
-        index = self._network.producers[output]
+    def copy_of(self, node: NodeProto) -> NodeProto:
+        """The copy that takes the node's place, and that may be changed."""
+        index = self._network.producers[node.output[0]]
         if index not in self._changed:
             self._changed[index] = edited(self._network.nodes[index])
         return self._changed[index]
 
-    def constant(self, output: str, position: int) -> Array | None:
-        name = self.node(output).input[position]
-        overridable = name in self._network.weights and name not in self._network.constants
-        return None if overridable else self._g.weights.get(name)
-
-    def set_argument(self, output: str, name: str, values: Sequence[int]) -> None:
+    def set_argument(self, node: NodeProto, name: str, values: Sequence[int]) -> None:
         """Set a list that is an attribute in old opsets and an input in new ones."""
-        node = self.node(output)
-        position = input_position(node.op_type, self._network.opset, name)
+        node, position = self.copy_of(node), input_position(node.op_type, self._network.opset, name)
         if position is None:
             set_attributes(node, **{name: values})
             return
         node.input.extend([""] * (position + 1 - len(node.input)))
         old = self.tensors.get(node.input[position])
-        self.set_input(output, position, np.array(values, old.dtype if old else np.int64))
+        self.set_input(node, position, np.array(values, old.dtype if old else np.int64))
 
-    def set_input(self, output: str, position: int, value: Array) -> None:
-        node = self.node(output)
+    def set_input(self, node: NodeProto, position: int, value: Array) -> None:
+        node = self.copy_of(node)
         name = node.input[position]
-        if not (name and self.constant(output, position) is not None and self._is_private(name)):
+        if self._constant(name) is None or not self._is_private(name):
             name = self._g.names.fresh(f"{name or node.name}/narrowed")
         node.input[position], self._g.weights[name] = name, value
 
-    def take(self, output: str, position: int, axis: int, indices: Array) -> None:
+    def take(self, node: NodeProto, position: int, axis: int, indices: Array) -> None:
         """Keep those indices of an input: now if it is a constant, or else in each run."""
-        constant = self.constant(output, position)
+        constant = self._constant(self.copy_of(node).input[position])
         if constant is None:
-            self.insert(output, position, "Gather", indices.astype(np.int64), axis=axis)
+            self.insert(node, position, "Gather", indices.astype(np.int64), axis=axis)
         else:
-            self.set_input(output, position, constant.take(indices, axis))
+            self.set_input(node, position, constant.take(indices, axis))
 
     def insert(
-        self, output: str, position: int, op_type: str, *constants: Operand, **given: Any
+        self, node: NodeProto, position: int, op_type: str, *constants: Operand, **given: Any
     ) -> None:
         """Pass an input through a new node."""
-        inputs = self.node(output).input
-        inputs[position] = self._before(output).node(op_type, inputs[position], *constants, **given)
+        inputs = self.copy_of(node).input
+        inputs[position] = self._before(node).node(op_type, inputs[position], *constants, **given)
 
-    def set_entries(self, output: str, position: int, changes: Mapping[int, int]) -> None:
+    def set_entries(self, node: NodeProto, position: int, changes: Mapping[int, int]) -> None:
         """Overwrite some entries of a list of sizes that is computed."""
-        node = self.node(output)
-        info = self.tensors[node.input[position]]
-        pieces = self._pieces(node.input[position], changes)
+        name = self.copy_of(node).input[position]
+        info, pieces = self.tensors[name], self._pieces(name, changes)
         if pieces is None:
             mask, values = np.ones(info.size, info.dtype), np.zeros(info.size, info.dtype)
             mask[list(changes)], values[list(changes)] = 0, list(changes.values())
-            self.insert(output, position, "Mul", mask.reshape(info.shape))
-            self.insert(output, position, "Add", values.reshape(info.shape))
-        elif self._is_private(node.input[position]):
+            self.insert(node, position, "Mul", mask.reshape(info.shape))
+            self.insert(node, position, "Add", values.reshape(info.shape))
+        elif self._is_private(name):
             for place, piece in enumerate(pieces):
                 if not isinstance(piece, str):
-                    self.set_input(node.input[position], place, piece)
+                    self.set_input(self._network.writer(name), place, piece)
         else:
-            node.input[position] = self._before(output).Concat(*pieces, axis=0)
+            self.copy_of(node).input[position] = self._before(node).Concat(*pieces, axis=0)
 
     def _pieces(self, name: str, changes: Mapping[int, int]) -> list[str | Array] | None:
         """The changed inputs of the Concat that makes a list. Runtimes fuse that form best."""
@@ -128,8 +121,12 @@ class Editor:
         readers = self._network.readers.get(name, ())
         return len(readers) <= 1 and name not in self._network.output_names
 
-    def _before(self, output: str) -> Builder:
+    def _constant(self, name: str) -> Array | None:
+        overridable = name in self._network.weights and name not in self._network.constants
+        return None if overridable else self._g.weights.get(name)
+
+    def _before(self, node: NodeProto) -> Builder:
         """The builder, set to write just ahead of that node."""
-        self._g.nodes = self._added[self._network.producers[output]]
-        self._g.scope = self.node(output).name
+        self._g.nodes = self._added[self._network.producers[node.output[0]]]
+        self._g.scope = self.copy_of(node).name
         return self._g

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,10 +11,40 @@ from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Names, Network
+from onnx_musco.techniques.prune.edits import Edit
 from onnx_musco.techniques.prune.follow import SINGLE, follow
-from onnx_musco.techniques.prune.site import FixedWidth, Width
 from onnx_musco.techniques.prune.trace import Trace
 from onnx_musco.techniques.prune.units import FIXED, Line, Units, collapsed, varying_axes
+
+
+@dataclass(frozen=True, eq=False)
+class Width:
+    """`count` neurons, heads or channels, of which any non-empty subset can stay.
+
+    Each array is (count, k): the k indices that each unit owns. Those of `writers` are a layer's
+    output channels; depthwise layers on the way count as writers only. Those of `readers` are its
+    input channels. `tensors` has the axis and indices of each activation that shrinks, at the
+    probed `shapes`; where batch and heads share an axis, they are those of one sample.
+    `products` are the outputs of nodes that multiply, shrink in proportion, and are not layers.
+    """
+
+    name: str
+    kind: str
+    count: int
+    writers: Mapping[str, Array] = field(repr=False)
+    readers: Mapping[str, Array] = field(repr=False)
+    tensors: Mapping[str, tuple[int, Array]] = field(repr=False)
+    products: tuple[str, ...] = field(repr=False)
+    edits: tuple[Edit, ...] = field(repr=False)
+    shapes: Tensors = field(repr=False)
+
+
+@dataclass(frozen=True)
+class FixedWidth:
+    """A layer none of whose output channels can be removed."""
+
+    name: str
+    reason: str
 
 
 def find_widths(network: Network, tensors: Tensors) -> list[Width | FixedWidth]:
@@ -34,14 +65,13 @@ def find_widths(network: Network, tensors: Tensors) -> list[Width | FixedWidth]:
     reading = {layer.name: lines[layer.source].units for layer in readers if layer.source in lines}
     read = _by_group(reading, units, groups)
     shrinking = _by_group({name: line.units for name, line in lines.items()}, units, groups)
-    edits = [(edit, edit.watched) for edit in trace.edits]
 
     def width(name: str, group: int, first: Layer) -> Width:
         own = {n: (lines[n].axis, indices) for n, indices in shrinking[group].items()}
         products = tuple(tensor for tensor in trace.products if tensor in own)
         count, each = writing[group][first.name].shape
         kind = "heads" if products and each > 1 else "channels" if first.form.window else "neurons"
-        needed = tuple(edit for edit, watched in edits if not own.keys().isdisjoint(watched))
+        needed = tuple(edit for edit in trace.edits if edit.watched & own.keys())
         return Width(name, kind, count, writing[group], read[group], own, products, needed, tensors)
 
     found: list[Width | FixedWidth] = []

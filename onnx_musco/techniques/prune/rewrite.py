@@ -11,8 +11,8 @@ from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, attributes, set_attributes
 from onnx_musco.techniques.prune.editor import Editor
-from onnx_musco.techniques.prune.edits import SizeInput
-from onnx_musco.techniques.prune.site import Width
+from onnx_musco.techniques.prune.find import Width
+from onnx_musco.techniques.prune.follow import product_node
 
 
 def kept_indices(kept: Mapping[Width, Array], tensors: Tensors) -> dict[str, tuple[int, Array]]:
@@ -41,30 +41,19 @@ def narrowed(network: Network, kept: Mapping[Width, Array]) -> Network:
     tensors = next(iter(changed)).shapes
     left = kept_indices(changed, tensors)
     # A branch that was dropped has become a constant.
-    biases = {
-        n: network.weights[n].take(at, axis)
-        for n, (axis, at) in left.items()
-        if n in network.weights
-    }
+    dropped = {name: left[name] for name in left.keys() & network.weights.keys()}
+    biases = {name: network.weights[name].take(at, axis) for name, (axis, at) in dropped.items()}
     editor = Editor(network.with_weights(biases), tensors, left)
     for layer in find_layers(network):
         if any(layer.name in width.readers for width in changed):
             _keep_inputs(editor, network, layer, editor.kept[layer.source][1])
         if any(layer.name in width.writers for width in changed):
             _keep_outputs(editor, network, layer, editor.kept[layer.result][1])
-    edits = dict.fromkeys(
-        edit for width in changed for edit in width.edits if edit.output in network.producers
-    )
-    # Computed bounds get their original values first, so that a Split or Slice has the last word.
-    for edit in sorted(edits, key=lambda edit: not isinstance(edit, SizeInput)):
-        edit.apply(editor)
+    edits = dict.fromkeys(edit for width in changed for edit in width.edits)
+    for edit in sorted(edits, key=lambda edit: not edit.comes_first):
+        if edit.node.output[0] in network.producers:
+            edit.apply(editor, edit.node)
     return editor.finished()
-
-
-def product_node(network: Network, layer: Layer) -> NodeProto:
-    """The node that writes a layer's channels, before a bias is added."""
-    nodes = (network.nodes[index] for index in reversed(layer.nodes))
-    return next(node for node in nodes if node.op_type != "Add")
 
 
 def _removed(width: Width, units: Array) -> Array:
@@ -86,7 +75,7 @@ def _weight_axes(node: NodeProto, on_left: bool) -> tuple[int, int]:
 
 def _keep_inputs(editor: Editor, network: Network, layer: Layer, indices: Array) -> None:
     node, on_left = network.nodes[layer.nodes[0]], layer.form.weight_on_left
-    editor.take(node.output[0], 0 if on_left else 1, _weight_axes(node, on_left)[1], indices)
+    editor.take(node, 0 if on_left else 1, _weight_axes(node, on_left)[1], indices)
 
 
 def _keep_outputs(editor: Editor, network: Network, layer: Layer, indices: Array) -> None:
@@ -94,9 +83,9 @@ def _keep_outputs(editor: Editor, network: Network, layer: Layer, indices: Array
     axis, rows = _weight_axes(node, form.weight_on_left)[0], indices
     if form.groups > 1:
         groups = editor.kept[layer.source][1]
-        set_attributes(editor.node(node.output[0]), group=len(groups))
+        set_attributes(editor.copy_of(node), group=len(groups))
         axis, rows = 0, groups if node.op_type == "ConvTranspose" else indices
-    editor.take(node.output[0], 0 if form.weight_on_left else 1, axis, rows)
+    editor.take(node, 0 if form.weight_on_left else 1, axis, rows)
     if layer.bias_name is None:
         return
     last = network.nodes[layer.nodes[-1]]
@@ -104,4 +93,4 @@ def _keep_outputs(editor: Editor, network: Network, layer: Layer, indices: Array
     shape = network.constants[layer.bias_name].shape
     axis = len(shape) + (-1 if form.window else form.output_axis)
     if axis >= 0 and shape[axis] > 1:
-        editor.take(last.output[0], position, axis, indices)
+        editor.take(last, position, axis, indices)

@@ -18,13 +18,15 @@ from onnx_musco.costs.sites import Site, WidthSite, total_saving
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import narrowed_layers, read_records, with_records
+from onnx_musco.graph.records import (
+    with_narrowed_layers,
+)
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.runtime.workers import workers
 from onnx_musco.techniques.entry import Entry, whole_number
 from onnx_musco.techniques.prune.damage import elimination
+from onnx_musco.techniques.prune.find import Width
 from onnx_musco.techniques.prune.rewrite import kept_indices, narrowed
-from onnx_musco.techniques.prune.site import Width
 from onnx_musco.techniques.technique import Context, Draft, FittedTechnique, Step
 
 # At equal predicted damage, three detectors lost far more by a channel than by a rank.
@@ -99,16 +101,15 @@ class Pruning(FittedTechnique[Prune]):
             if layer.name in readers and not layer.chain
         }
         network = narrowed(with_chains(draft.network, starts), units)
-        changed = readers.union(narrowed_layers(network), *(width.writers for width in units))
-        network = with_records(network, read_records(network), sorted(changed))
+        network = with_narrowed_layers(network, readers.union(*(width.writers for width in units)))
         return replace(draft, network=network, kept=kept, stale=draft.stale | readers)
 
     def _eliminations(self, names: Sequence[str]) -> Iterator[tuple[Array, Array]]:
         def problem(name: str) -> Callable[[], tuple[Array, Array]]:
             width = self._widths[name]
-            readers = [self._layers[reader] for reader in width.readers]
+            readers = {self._layers[reader]: owned for reader, owned in width.readers.items()}
             stats = list(map(self.context.factorizer.stats_of, readers))
-            return partial(elimination, width, readers, stats)
+            return partial(elimination, readers, stats, width.count)
 
         solved = workers().solve([problem(name) for name in names if name not in self._eliminated])
         for name in names:

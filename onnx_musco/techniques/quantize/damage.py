@@ -70,8 +70,8 @@ def rounding_damages(network: Network, reference: Reference, scheme: Scheme) -> 
 def _rounded_tensors(network: Network, layer: Layer, scheme: Scheme) -> list[str]:
     if not (layer.form.window and scheme.integer_operators):
         return [layer.source]
-    reader = network.only_reader(layer.result)
-    return [layer.source, reader.output[0] if reader and reader.op_type == "Relu" else layer.result]
+    relu = network.followed_by(layer.result, "Relu")
+    return [layer.source, relu.output[0] if relu else layer.result]
 
 
 def _of_activations(

@@ -17,13 +17,12 @@ from onnx_musco.algebra.chain import Chain
 from onnx_musco.algebra.methods import DENSE
 from onnx_musco.arrays import Array, Feed
 from onnx_musco.graph.builder import Builder
-from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, is_standard
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
-from onnx_musco.techniques.quantize.placement import operands
+from onnx_musco.techniques.quantize.placement import int8_layers, operands
 from onnx_musco.techniques.quantize.scheme import LEVELS, Scheme
 from onnx_musco.techniques.quantize.weights import packed
 
@@ -76,14 +75,8 @@ def equalized(
 
 
 def _groups(network: Network, int8: Collection[str]) -> Iterator[_Channels]:
-    layers = [
-        layer
-        for layer in find_layers(network)
-        if layer.form.dtype == np.float32
-        and layer.form.op_type != "ConvTranspose"
-        and not (layer.form.weight_on_left or layer.form.transposed_input)
-        and len(network.readers[layer.weight_name]) == 1
-    ]
+    possible = int8_layers(network, last_too=True)
+    layers = [layer for layer in possible if len(network.readers[layer.weight_name]) == 1]
     joined = DisjointSet(name for layer in layers for name in (layer.source, layer.result))
     owned = {index for layer in layers for index in layer.nodes}
     passing = {i for i, node in enumerate(network.nodes) if i not in owned and _passes(node)}
@@ -105,9 +98,8 @@ def _groups(network: Network, int8: Collection[str]) -> Iterator[_Channels]:
         # A product's channels are last, where a pool would mix them.
         pooled = any(network.nodes[index].op_type in _POOLS for index in nodes & passing)
         if closed and len(layouts) == 1 and writers and (writers[0].form.window or not pooled):
-            yield _Channels(
-                [name for name in tensors if _is_stored(network, name)], writers, readers
-            )
+            stored = [name for name in tensors if not network.followed_by(name, "Relu")]
+            yield _Channels(stored, writers, readers)
             continue
         products = [layer for layer in readers if not layer.form.window and layer.name in int8]
         for source in dict.fromkeys(layer.source for layer in products):
@@ -117,11 +109,6 @@ def _groups(network: Network, int8: Collection[str]) -> Iterator[_Channels]:
 def _passes(node: NodeProto) -> bool:
     """Whether a positive factor on a channel of the inputs comes out on that of the output."""
     return is_standard(node) and node.op_type in (*_ELEMENTWISE, *_POOLS) and len(node.output) == 1
-
-
-def _is_stored(network: Network, tensor: str) -> bool:
-    reader = network.only_reader(tensor)
-    return reader is None or reader.op_type != "Relu"
 
 
 def _channel_statistics(

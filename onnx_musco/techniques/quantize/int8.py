@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from onnx_musco.arrays import Feed
-from onnx_musco.data.dataset import Dataset
 from onnx_musco.errors import InputError
 from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import with_records
+from onnx_musco.graph.records import without_records
+from onnx_musco.graph.tables import Lookup, find_tables, with_lookups
 from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.providers import Device
 from onnx_musco.techniques.quantize.equalize import equalized
@@ -20,6 +20,7 @@ from onnx_musco.techniques.quantize.ranges import measure_ranges
 from onnx_musco.techniques.quantize.rewrite import with_int8
 from onnx_musco.techniques.quantize.rounding import rounded_weights
 from onnx_musco.techniques.quantize.scheme import Scheme
+from onnx_musco.techniques.quantize.weights import filter_steps, nearest
 
 _OLDEST_OPSET = 11
 _SAMPLES = (32, 128)
@@ -33,9 +34,7 @@ def require_quantizable(network: Network) -> None:
             f"--quantize needs opset {_OLDEST_OPSET}, but the model has {network.opset}; "
             "raise it with onnx.version_converter"
         )
-    if not any(
-        weight.dtype == np.float32 and weight.ndim > 1 for weight in network.weights.values()
-    ):
+    if not any(each.dtype == np.float32 and each.ndim > 1 for each in network.weights.values()):
         raise InputError("--quantize needs a model with float32 weights; drop it")
 
 
@@ -43,14 +42,11 @@ def in_int8(
     network: Network, reference: Reference, scheme: Scheme, keep_float: Collection[str] = ()
 ) -> Network:
     """As `quantize`, on the reference's samples."""
-    feeds, real = calibration_feeds(reference.data), reference.sample_kind == "real"
-    return quantize(network, feeds, scheme, reference.device, keep_float, fit=real)
-
-
-def calibration_feeds(data: Dataset) -> list[Feed]:
-    size = sum(array.size for array in data.sample(0).values())
+    size = sum(array.size for array in reference.data.sample(0).values())
     count = int(np.clip(_INPUT_VALUES // max(size, 1), *_SAMPLES))
-    return [batch.feed for batch in data[:count].batches(1)]
+    feeds = [batch.feed for batch in reference.data[:count].batches(1)]
+    fit = reference.sample_kind == "real"
+    return quantize(network, feeds, scheme, reference.device, keep_float, fit)
 
 
 def quantize(
@@ -65,7 +61,7 @@ def quantize(
 
     With `fit`, channels are equalized and weights rounded to suit them, which needs real samples.
     """
-    network = with_records(network, [])
+    network = without_records(network)
     if fit:
         # The ranges come from more samples, and so allow for peaks that these lack.
         network = equalized(network, int8_layers(network, keep_float), scheme, feeds[::2], device)
@@ -82,7 +78,7 @@ def for_timing(network: Network, scheme: Scheme, whole: bool = True) -> Network:
 
     Unless it is a `whole` model, its last convolutions are in INT8 too.
     """
-    network = with_records(network, [])
+    network = without_records(network)
     if whole and scheme.integer_operators:
         network = _with_padded_channels(network, int8_layers(network))
     layers = int8_layers(network, last_too=not whole)
@@ -99,3 +95,17 @@ def _with_padded_channels(network: Network, layers: Collection[Layer]) -> Networ
         pads[1, 1] = 1
         g.copy(node, [g.Pad(node.input[0], pads.ravel()), np.pad(weight, pads.T), *node.input[2:]])
     return g.finish()
+
+
+def with_int8_tables(network: Network, scheme: Scheme, keep_float: tuple[str, ...]) -> Network:
+    """Embedding tables get a step for each row, and rows become floats as they are read."""
+    # TensorRT takes 8-bit constants only before a DequantizeLinear, so its tables stay float.
+    names = [] if scheme.symmetric else [n for n in find_tables(network) if n not in keep_float]
+    return with_lookups(network, {n: partial(_table, n) for n in names}) if names else network
+
+
+def _table(name: str, g: Builder) -> Lookup:
+    rounded = nearest(g.weights[name], filter_steps(g.weights[name], Scheme()))
+    integers = g.constant(np.ascontiguousarray(rounded.integers), f"{name}/int8")
+    steps = g.constant(rounded.steps[:, None], f"{name}/step")
+    return lambda rows: g.Mul(g.real(g.Gather(integers, rows)), g.Gather(steps, rows))

@@ -12,7 +12,7 @@ from onnx_musco.graph.axes import RESHAPES
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, attributes, is_standard
-from onnx_musco.graph.records import with_records
+from onnx_musco.graph.records import without_records
 from onnx_musco.techniques.quantize.ranges import Range
 from onnx_musco.techniques.quantize.scheme import Scheme
 
@@ -37,7 +37,7 @@ _CONDITIONS: dict[str, Callable[[Mapping[str, Any]], bool]] = {
 }
 """The attributes with which an operator's integer kernel is right and fast."""
 _EXTREMES = ("GlobalMaxPool", "ReduceMax", "ReduceMin")
-_SEIZED = ("AveragePool", "Conv", "ConvTranspose", "Gemm")
+_AUTO_QUANTIZED = ("AveragePool", "Conv", "ConvTranspose", "Gemm")
 """Between 8-bit tensors, ONNX Runtime runs these on integers unasked, rounding any weights."""
 
 
@@ -53,7 +53,7 @@ def int8_layers(
     inner = network.computing(name for node in products for name in node.input).producers
     return [
         layer
-        for layer in find_layers(with_records(network, []))
+        for layer in find_layers(without_records(network))
         if layer.form.dtype == np.float32
         and layer.name not in keep_float
         and not (layer.form.weight_on_left or layer.form.transposed_input)
@@ -104,8 +104,8 @@ class Placement:
             if node.op_type == "Sigmoid" and index not in inner and scheme.integer_operators
         }
         tensors = list(dict.fromkeys(read + written))
-        fragile = [node for node in network.nodes if convolutions and is_fragile(node)]
-        fenced = _seized(network, written, read) | _of_floats(network, fragile)
+        fragile = [node for node in network.nodes if convolutions and breaks_beside_int8(node)]
+        fenced = _auto_quantized(network, written, read) | _of_floats(network, fragile)
         before = network.computing(read).nodes
         extremes = _of_floats(network, [node for node in before if node.op_type in _EXTREMES])
         return Placement(tensors, ordered, results, bounds, fenced, gates, extremes)
@@ -141,7 +141,7 @@ def _rounded_results(
     results, bounds = {}, dict[str, Range]()
     for index in sorted(nodes):
         node = network.nodes[index]
-        reader = network.only_reader(node.output[0])
+        reader = network.followed_by(node.output[0], "Clip", "Relu")
         if reader and node.op_type in ("Conv", "Add") and (cap := _relu_cap(network, reader)):
             results[index], bounds[reader.output[0]] = list(reader.output), (0, cap)
         elif node.output[0] not in bounds:
@@ -169,14 +169,14 @@ def _rounded_sources(
 
 
 def _relu_cap(network: Network, node: NodeProto) -> float | None:
-    """6 for a ReLU6, infinite for a plain ReLU, and None for any other node."""
-    if not is_standard(node) or node.op_type != "Clip":
-        return math.inf if is_standard(node) and node.op_type == "Relu" else None
+    """6 for a ReLU6, infinite for a plain ReLU, and None for a Clip that does not start at 0."""
+    if node.op_type == "Relu":
+        return math.inf
     bounds = [network.constants[n].item() for n in node.input[1:] if n in network.constants]
     return bounds[1] if len(bounds) == 2 and bounds[0] == 0 < bounds[1] else None
 
 
-def _seized(network: Network, written: Iterable[str], read: Iterable[str]) -> set[int]:
+def _auto_quantized(network: Network, written: Iterable[str], read: Iterable[str]) -> set[int]:
     """The nodes that would not stay float, as they lead from `written` to `read` 8-bit tensors."""
     after, before = set(written), set(read)
     clear = [node for node in network.nodes if node.op_type in (*MOVERS, "Clip", "Relu")]
@@ -187,7 +187,7 @@ def _seized(network: Network, written: Iterable[str], read: Iterable[str]) -> se
     return {
         index
         for index, node in enumerate(network.nodes)
-        if node.op_type in _SEIZED and node.input[0] in after and node.output[0] in before
+        if node.op_type in _AUTO_QUANTIZED and node.input[0] in after and node.output[0] in before
     }
 
 
@@ -199,7 +199,7 @@ def _of_floats(network: Network, nodes: Collection[NodeProto]) -> set[int]:
     return {network.producers[name] for name in results if types.get(name) == TensorProto.FLOAT}
 
 
-def is_fragile(node: NodeProto) -> bool:
+def breaks_beside_int8(node: NodeProto) -> bool:
     """Whether it goes wrong once a runtime carries the integer layers' format on to it.
 
     OpenVINO pads an average with the integer 0, whatever that stands for. With its channels last,
@@ -214,7 +214,8 @@ def is_fragile(node: NodeProto) -> bool:
 
 
 def _has_integer_kernel(node: NodeProto) -> bool:
+    is_listed = is_standard(node) and node.op_type in OPERATORS
     one_result = node.op_type == "Split" or len(node.output) == 1
-    if not (is_standard(node) and node.op_type in OPERATORS and one_result) or is_fragile(node):
+    if not (is_listed and one_result) or breaks_beside_int8(node):
         return False
     return node.op_type not in _CONDITIONS or _CONDITIONS[node.op_type](attributes(node))

@@ -43,7 +43,7 @@ def measure_ranges(
             ordered = np.sort(np.concatenate([tails[tensor], values]))
             tails[tensor] = np.delete(ordered, slice(_TAIL, max(len(ordered) - _TAIL, 0)))
     return {
-        tensor: _least_error(np.clip(tail, *_distinguished(network, tensor)), counts[tensor])
+        tensor: _least_error(np.clip(tail, *_unsaturated(network, tensor)), counts[tensor])
         for tensor, tail in tails.items()
     }
 
@@ -71,7 +71,7 @@ def _least_error(tail: Array, count: int) -> Range:
     return float(lows[low]), float(highs[high])
 
 
-def _distinguished(network: Network, tensor: str) -> Range:
+def _unsaturated(network: Network, tensor: str) -> Range:
     """Beyond these bounds a sigmoid, or a SiLU, gives the same for every value."""
     readers = [network.nodes[index] for index in network.readers.get(tensor, [])]
     gates = {node.output[0] for node in readers if node.op_type == "Sigmoid"}

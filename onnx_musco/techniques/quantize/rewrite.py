@@ -11,9 +11,8 @@ from onnx_musco.arrays import Array
 from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import with_records
 from onnx_musco.techniques.quantize.grids import Grid, RangesOf, shared_grids
-from onnx_musco.techniques.quantize.placement import Placement, is_fragile, operands
+from onnx_musco.techniques.quantize.placement import Placement, breaks_beside_int8, operands
 from onnx_musco.techniques.quantize.scheme import Scheme, has_channel_scales
 from onnx_musco.techniques.quantize.upsample import repeated, repeats
 from onnx_musco.techniques.quantize.weights import SMALLEST_STEP, Rounded, filter_steps, nearest
@@ -34,9 +33,8 @@ def with_int8(
     Layers that are not in `rounded` get the nearest levels.
     """
     placement = Placement.of(network, layers, scheme)
-    writer = _Writer(
-        network, scheme, placement, shared_grids(network, placement, ranges_of), rounded
-    )
+    grids = shared_grids(network, placement, ranges_of)
+    writer = _Writer(network, scheme, placement, grids, rounded)
     starts = {layer.nodes[0]: layer for layer in layers}
     replaced = {network.producers[name] for name in placement.bounds}
     replaced.update(index for layer in layers for index in layer.nodes)
@@ -53,7 +51,7 @@ def with_int8(
         elif index not in replaced:
             first = [writer.fenced(node)] if index in placement.fenced else node.input[:1]
             writer.append(node, [*first, *node.input[1:]], results)
-    return with_records(writer.finish(), [])
+    return writer.finish()
 
 
 class _Integers(NamedTuple):
@@ -116,7 +114,7 @@ class _Writer(Builder):
             product = self.MatMul(*inputs, name=layer.name)
         if layer.bias is not None:
             self.Add(product, self._store(f"{layer.name}/bias", layer.bias))
-        self.nodes[-1].output[0] = layer.result
+        self.rename_last(layer.result)
 
     def inner(self, node: NodeProto, results: list[str]) -> None:
         if self._scheme.integer_operators and (counts := repeats(self.network, node)):
@@ -136,7 +134,7 @@ class _Writer(Builder):
         if node.op_type in ("Pad", "Resize"):
             flat = self.Reshape(source, [-1])
             return self.like(self.Max(flat, flat), source)
-        return self.Max(source, source) if is_fragile(node) else self.Sum(source)
+        return self.Max(source, source) if breaks_beside_int8(node) else self.Sum(source)
 
     def with_two_readers(self, node: NodeProto) -> None:
         found = self.copy(node).output[0] = self.names.fresh(f"{node.name}/found")
@@ -195,9 +193,8 @@ class _Writer(Builder):
             return self.DequantizeLinear(*weight, **_axis(steps, axis))
         # The opset has no scale for each channel, but OpenVINO takes this for one.
         trailing = self.weights[weight.integers].ndim - 1 - axis
-        return self.Mul(
-            self.DequantizeLinear(weight.integers, 1.0), steps.reshape(-1, *[1] * trailing)
-        )
+        levels = self.DequantizeLinear(weight.integers, 1.0)
+        return self.Mul(levels, steps.reshape(-1, *[1] * trailing))
 
     def _weight(self, layer: Layer, least_step: Array | float = 0) -> _Integers:
         rounded = self._rounded.get(layer.name)

@@ -13,17 +13,21 @@ from onnx_musco.errors import InputError
 from onnx_musco.events import track, warn
 from onnx_musco.graph.find import find_all
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import with_records
+from onnx_musco.graph.records import without_records
 from onnx_musco.graph.tables import find_tables
 from onnx_musco.inputs.options import Options
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.providers import CUDA
 from onnx_musco.techniques.entry import Entry
 from onnx_musco.techniques.quantize.damage import rounding_damages
-from onnx_musco.techniques.quantize.int8 import for_timing, in_int8, require_quantizable
+from onnx_musco.techniques.quantize.int8 import (
+    for_timing,
+    in_int8,
+    require_quantizable,
+    with_int8_tables,
+)
 from onnx_musco.techniques.quantize.placement import int8_layers
 from onnx_musco.techniques.quantize.scheme import Scheme, has_channel_scales
-from onnx_musco.techniques.quantize.tables import with_int8_tables
 from onnx_musco.techniques.technique import Context, Draft, MeasuredTechnique, Step
 
 # By level, a layer stays float if its share of the damage is so many times its share of the time.
@@ -96,9 +100,8 @@ class Quantization(MeasuredTechnique[Quantize]):
         else:
             # Each fit is judged only once, so it does not get the level that spares nothing.
             threshold = _THRESHOLDS[min(level, self.levels - 1) - 1]
-            spared = [
-                n for n, ratio in zip(names, self._weighed(draft.network)) if ratio > threshold
-            ]
+            ratios = self._weighed(draft.network)
+            spared = [name for name, ratio in zip(names, ratios) if ratio > threshold]
         if len(spared) < len(names):
             return Quantize(tuple(spared))
         if not names:
@@ -128,7 +131,7 @@ class Quantization(MeasuredTechnique[Quantize]):
         Left float, a layer adds about its whole float time: converting its input and its output
         takes as long as its integer kernel did.
         """
-        network, deployment = with_records(network, []), self.context.deployment
+        network, deployment = without_records(network), self.context.deployment
         layers, tensors = int8_layers(network), probe(network, deployment.feed)
         damages, present = rounding_damages(network, self.context.reference, self._scheme)
         if not damages.any():

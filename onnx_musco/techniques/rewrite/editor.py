@@ -13,7 +13,7 @@ from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, attributes, is_standard
-from onnx_musco.graph.records import with_records
+from onnx_musco.graph.records import without_records
 from onnx_musco.graph.shapes import Shapes
 from onnx_musco.runtime.probe import probe
 
@@ -33,7 +33,7 @@ class Editor(Builder):
         self.notes: dict[str, Any] = {}
         self.layers = {
             layer.name: layer
-            for layer in find_layers(with_records(network, []))
+            for layer in find_layers(without_records(network))
             if layer.form.dtype == np.float32 and layer.name not in spared
         }
 
@@ -83,9 +83,8 @@ class Editor(Builder):
             unread.remove(index := min(unread))
             node = network.nodes[index]
             own = all(name in inner or self.is_scalar(name) for name in node.input if name)
-            if not (
-                own and network.written_by(node.output[0], *ELEMENTWISE) and len(node.output) == 1
-            ):
+            is_elementwise = node.op_type in ELEMENTWISE and is_standard(node)
+            if not (own and is_elementwise and len(node.output) == 1):
                 break
             found.append(node)
             inner.add(node.output[0])
@@ -101,7 +100,3 @@ class Editor(Builder):
             inputs = (copies.get(name, name) for name in node.input)
             copies[node.output[0]] = self.node(node.op_type, *inputs, **attributes(node))
         return copies[result]
-
-    def call_it(self, name: str) -> None:
-        """Give the last node's output that name."""
-        self.nodes[-1].output[0] = name

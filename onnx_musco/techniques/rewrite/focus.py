@@ -27,8 +27,7 @@ def fold_slices(g: Editor, node: NodeProto) -> None:
     for (_, row, column), part in zip(phases, np.split(layer.weight(), 4, axis=1)):
         weight[:, :, row::2, column::2] = part
     doubled = {key: [2 * each for each in window.attributes()[key]] for key in ("strides", "pads")}
-    g.conv_like(layer, image, weight, layer.bias, **doubled)
-    g.call_it(layer.result)
+    g.conv_like(layer, image, weight, layer.bias, output=layer.result, **doubled)
 
 
 def _phase(g: Editor, name: str) -> tuple[str, int | None, int | None]:

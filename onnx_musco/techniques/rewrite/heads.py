@@ -6,11 +6,19 @@ once, which is a plain copy at batch 1, in place of the queries, the keys and th
 
 from onnx import NodeProto
 
-from onnx_musco.graph.network import attributes
+from onnx_musco.graph.network import attributes, set_attributes
 from onnx_musco.techniques.rewrite.editor import Editor
 
 # From (batch, token, head, width), and then from (token, batch, head, width).
 _ORDERS = {(0, 2, 1, 3): [1, 2, 0, 3], (0, 2, 3, 1): [1, 2, 3, 0]}
+
+
+def fix_targets(g: Editor, node: NodeProto) -> None:
+    """A Reshape whose target is computed from shapes in each run gets a constant one instead."""
+    if node.op_type != "Reshape" or node.input[1] in g.network.constants:
+        return
+    if target := g.shapes.constant_target(node, {}, {}):
+        set_attributes(g.copy(node, [node.input[0], target]), allowzero=None)
 
 
 def read_heads_in_place(g: Editor, node: NodeProto) -> None:
@@ -24,8 +32,8 @@ def read_heads_in_place(g: Editor, node: NodeProto) -> None:
     packed, split = g.shapes.shape(source), g.shapes.shape(node.input[0])
     sizes = [size.fixed for size in split[2:]]
     if len(packed) == 3 and packed[:2] == split[:2] and all(sizes):
-        g.Transpose(g.Reshape(_tokens_first(g, source), [0, 0, *sizes]), perm=order)
-        g.call_it(node.output[0])
+        heads = g.Reshape(_tokens_first(g, source), [0, 0, *sizes])
+        g.Transpose(heads, perm=order, output=node.output[0])
 
 
 def _tokens_first(g: Editor, tensor: str) -> str:

@@ -35,8 +35,8 @@ def pad_channels(g: Editor, node: NodeProto) -> None:
     columns = 0 if depthwise else g.notes.get(layer.source, ("", 0))[1]
     weight = np.pad(layer.weight(), [(0, rows), (0, columns), *[(0, 0)] * len(layer.shape[2:])])
     bias = None if layer.bias is None else np.pad(layer.bias, (0, rows))
-    g.conv_like(layer, inputs[0], weight, bias, group=len(weight) if depthwise else 1)
-    g.call_it(output)
+    groups = len(weight) if depthwise else 1
+    g.conv_like(layer, inputs[0], weight, bias, group=groups, output=output)
 
 
 def _padded_width(g: Editor, writer: Layer) -> dict[str, tuple[str, int]]:

@@ -1,4 +1,4 @@
-"""A convolution of few channels, as one that takes neighbouring pixels for one of more channels.
+"""A convolution of few channels, as one of more: by padding, or by grouping neighbouring pixels.
 
 The INT8 kernels fetch each tap on its own, and an image gives a tap only three bytes. They also
 keep channels last, where such a group of pixels is a mere Reshape: the Transposes here cancel
@@ -18,6 +18,14 @@ _IMAGE_CHANNELS = 4
 """The kernels multiply so many channels at a time."""
 _NARROW = 16
 """So many outputs fill only one of the kernels' registers. With 24, pairs were slower."""
+
+
+def pad_grey_image(g: Editor, node: NodeProto) -> None:
+    """With three channels of zeros. The quantizer itself pads colour images."""
+    if (layer := g.convolution(node)) and layer.shape[1] == 1:
+        pads = np.array([[0, 0, 0, 0], [0, 3, 0, 0]])
+        image, weight = g.Pad(layer.source, pads.ravel()), np.pad(layer.weight(), pads.T)
+        g.conv_like(layer, image, weight, layer.bias, output=layer.result)
 
 
 def group_image_pixels(g: Editor, node: NodeProto) -> None:
@@ -64,7 +72,7 @@ def _group_pixels(g: Editor, layer: Layer, window: Window, group: int) -> None:
     result = g.activated(layer, grouped)
     if pixels > 1:
         _with_channels(g, result, outputs)
-    g.call_it(g.activation(layer)[1])
+    g.rename_last(g.activation(layer)[1])
 
 
 def _with_channels(g: Editor, tensor: str, count: int) -> str:

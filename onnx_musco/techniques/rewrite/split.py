@@ -13,12 +13,8 @@ from onnx_musco.techniques.rewrite.editor import Editor
 def split_convolution(g: Editor, node: NodeProto) -> None:
     if not (layer := g.convolution(node)):
         return
-    split = g.network.only_reader(g.activation(layer)[1])
-    if not (
-        split
-        and g.network.written_by(split.output[0], "Split")
-        and attributes(split).get("axis") == 1
-    ):
+    split = g.network.followed_by(g.activation(layer)[1], "Split")
+    if not split or attributes(split).get("axis") != 1:
         return
     sizes = [g.shapes.shape(name)[1].fixed or 0 for name in split.output]
     if not all(sizes):
@@ -26,4 +22,4 @@ def split_convolution(g: Editor, node: NodeProto) -> None:
     for output, rows in zip(split.output, np.split(np.arange(layer.shape[0]), np.cumsum(sizes))):
         bias = None if layer.bias is None else layer.bias[rows]
         g.activated(layer, g.conv_like(layer, layer.source, layer.weight()[rows], bias))
-        g.call_it(output)
+        g.rename_last(output)

@@ -7,6 +7,7 @@ node is a pass over memory, and takes the tensor out of the runtime's blocked la
 import numpy as np
 from onnx import NodeProto
 
+from onnx_musco.graph.network import attributes
 from onnx_musco.techniques.rewrite.editor import Editor
 
 
@@ -17,30 +18,26 @@ def join_hard_swish(g: Editor, node: NodeProto) -> None:
         return
     for source, gate in (product.input, reversed(product.input)):
         clip = g.network.written_by(gate, "Clip")
-        is_relu6 = clip and [_number(g, name) for name in clip.input[1:]] == [0, 6]
-        if (
-            clip
-            and is_relu6
-            and _with_number(g, g.network.written_by(clip.input[0], "Add")) == (source, 3)
-        ):
+        if not clip or [_number(g, name) for name in clip.input[1:]] != [0, 6]:
+            continue
+        if _with_number(g, clip.input[0], "Add") == (source, 3):
             g.Mul(source, g.HardSigmoid(source, alpha=1 / 6, beta=0.5), output=node.output[0])
 
 
 def fold_scaling(g: Editor, node: NodeProto) -> None:
     """Into a convolution without padding, since that would not be shifted."""
-    layer = g.convolution(node)
-    source, scale, shift = (
-        _scaling(g, g.network.written_by(node.input[0], "Add")) if layer else ("", 0, 0)
-    )
-    if layer and source and layer.form.window and not any(layer.form.window.attributes()["pads"]):
+    if not (layer := g.convolution(node)) or any(attributes(node).get("pads", ())):
+        return
+    source, scale, shift = _scaling(g, layer.source)
+    if source:
         weight, bias = layer.weight(), 0 if layer.bias is None else layer.bias
-        g.conv_like(layer, source, weight * scale, bias + shift * weight.sum(axis=(1, 2, 3)))
-        g.call_it(node.output[0])
+        shifted = bias + shift * weight.sum(axis=(1, 2, 3))
+        g.conv_like(layer, source, weight * scale, shifted, output=layer.result)
 
 
 def scaling_as_norm(g: Editor, node: NodeProto) -> None:
     """ONNX Runtime runs a BatchNormalization as a convolution, in the blocked layout."""
-    source, scale, shift = _scaling(g, node) if node.op_type == "Add" else ("", 0, 0)
+    source, scale, shift = _scaling(g, node.output[0])
     if not source or g.shapes.tensors[source].dtype != np.float32 or g.shapes.rank(source) != 4:
         return
     if channels := g.shapes.shape(source)[1].fixed:
@@ -49,18 +46,19 @@ def scaling_as_norm(g: Editor, node: NodeProto) -> None:
         g.BatchNormalization(source, *terms, epsilon=0.0, output=node.output[0])
 
 
-def _scaling(g: Editor, add: NodeProto | None) -> tuple[str, float, float]:
-    """The y, a and b of a · y + b. Otherwise, the name is empty."""
-    product, shift = _with_number(g, add)
-    return (*_with_number(g, g.network.written_by(product, "Mul")), shift)
+def _scaling(g: Editor, tensor: str) -> tuple[str, float, float]:
+    """The y, a and b of a tensor that is a · y + b. Otherwise, the name is empty."""
+    product, shift = _with_number(g, tensor, "Add")
+    return (*_with_number(g, product, "Mul"), shift)
 
 
 def _number(g: Editor, name: str) -> float | None:
     return g.weights[name].item() if g.is_scalar(name) else None
 
 
-def _with_number(g: Editor, node: NodeProto | None) -> tuple[str, float]:
-    """The operands of a node that takes a tensor and a number. Otherwise, the name is empty."""
+def _with_number(g: Editor, result: str, op_type: str) -> tuple[str, float]:
+    """The tensor and the number of which that operator made it. Otherwise, the name is empty."""
+    node = g.network.written_by(result, op_type)
     for tensor, other in (node.input, reversed(node.input)) if node else ():
         if (number := _number(g, other)) is not None:
             return tensor, number

@@ -11,22 +11,26 @@ from onnx_musco.errors import InputError
 from onnx_musco.events import warn
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import narrowed_layers, with_records
+from onnx_musco.graph.records import (
+    narrowed_layers,
+    without_records,
+)
 from onnx_musco.inputs.agreement import agree
 from onnx_musco.inputs.options import Options
 from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import RuntimeFailure, Session
 from onnx_musco.techniques.entry import Entry
 from onnx_musco.techniques.rewrite.editor import Editor, Rule
-from onnx_musco.techniques.rewrite.expectation import average_bins
 from onnx_musco.techniques.rewrite.focus import fold_slices
-from onnx_musco.techniques.rewrite.grey import pad_grey_image
-from onnx_musco.techniques.rewrite.heads import read_heads_in_place
+from onnx_musco.techniques.rewrite.heads import fix_targets, read_heads_in_place
 from onnx_musco.techniques.rewrite.norms import keep_norm_apart
 from onnx_musco.techniques.rewrite.padding import pad_channels
-from onnx_musco.techniques.rewrite.pixels import group_image_pixels, pair_narrow_pixels
-from onnx_musco.techniques.rewrite.reshapes import fix_targets
-from onnx_musco.techniques.rewrite.softmax import spell_out_softmax
+from onnx_musco.techniques.rewrite.pixels import (
+    group_image_pixels,
+    pad_grey_image,
+    pair_narrow_pixels,
+)
+from onnx_musco.techniques.rewrite.softmax import average_bins, spell_out_softmax
 from onnx_musco.techniques.rewrite.split import split_convolution
 from onnx_musco.techniques.rewrite.swish import fold_scaling, join_hard_swish, scaling_as_norm
 from onnx_musco.techniques.rewrite.taps import sum_taps
@@ -111,7 +115,7 @@ def rewritten(network: Network, step: Rewrite, sample: Feed) -> Network:
         except (RuntimeFailure, LookupError) as error:  # Not every tensor has a shape to look up.
             logger.info("%s is left out: %r", rule.__name__, error)
     intact = result is network or set(trainable_layers(network)).issubset(step.spared)
-    return result if intact else with_records(result, [])
+    return result if intact else without_records(result)
 
 
 def _agree(before: Network, after: Network, sample: Feed) -> bool:

@@ -168,9 +168,8 @@ def _carried(flow: TokenFlow, node: NodeProto, axes: AxisMap) -> Layout:
         for position, own in axes.sources(place).items():
             name = node.input[position]
             is_uniform = flow.shapes.shape(name)[own].fixed == 1
-            require(
-                own in flow.token_axes(name) or is_uniform, node, "has a value for each position"
-            )
+            has_tokens = own in flow.token_axes(name)
+            require(has_tokens or is_uniform, node, "has a value for each position")
     return Layout(frozenset(TokenAxis(place - rank, stride) for place, stride in found.items()))
 
 

@@ -12,7 +12,7 @@ from onnx import NodeProto
 from onnx_musco.graph.builder import Builder
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.network import Network, edited
-from onnx_musco.techniques.tokens.blocks import Blocks, Keys, find_blocks
+from onnx_musco.techniques.tokens.blocks import Blocks, find_blocks
 from onnx_musco.techniques.tokens.matching import Matching, average, match, unmerged
 
 _MOST_MERGED_SHARE = 0.9
@@ -79,16 +79,15 @@ class _Rewriter:
                 merged[result] = node.output[0] = g.names.fresh(f"{result}/merged")
                 unmerged(g, merged[result], self._matchings, result)
             if self._counts.get(result):
-                merged[result] = self._merge(node.output[0], original, self._blocks.merges[result])
+                merged[result] = self._merge(node.output[0], result)
         return g.finish()
 
-    def _merge(self, name: str, original: NodeProto, keys: Keys) -> str:
-        g, shape = self._g, self._flow.tensors[original.output[0]].shape
+    def _merge(self, name: str, result: str) -> str:
+        """`name` now holds the residual sum that the network calls `result`."""
+        g, shape, keys = self._g, self._flow.tensors[result].shape, self._blocks.merges[result]
         is_flat, channels = len(shape) == 2, shape[-1]
         rows = g.Reshape(name, [-1, self._tokens, channels]) if is_flat else name
-        matching = match(
-            g, keys, self._tokens, self._blocks.protected, self._counts[original.output[0]]
-        )
+        matching = match(g, keys, self._tokens, self._blocks.protected, self._counts[result])
         rows, self._sizes = average(g, rows, self._sizes, matching)
         self._tokens = matching.left
         self._matchings.append(matching)

@@ -7,7 +7,7 @@ from typing import Any
 from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.errors import InputError
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import with_records
+from onnx_musco.graph.records import without_records
 from onnx_musco.inputs.options import Options
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import RuntimeFailure
@@ -80,7 +80,7 @@ class TokenMerging(MeasuredTechnique[MergeTokens]):
             return draft
         merged = with_merged_tokens(draft.network, tensors, count)
         # Merged tokens no longer line up with the original's, so its chains cannot be trained.
-        return replace(draft, network=merged, converted=with_records(merged, []))
+        return replace(draft, network=merged, converted=without_records(merged))
 
 
 def _refusing(reason: object) -> InputError:

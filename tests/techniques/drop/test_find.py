@@ -1,8 +1,7 @@
 import pytest
 
 from onnx_musco.runtime.probe import probe
-from onnx_musco.techniques.drop.find import find_blocks
-from onnx_musco.techniques.drop.rewrite import without_blocks
+from onnx_musco.techniques.drop.blocks import find_blocks, without_blocks
 from onnx_musco.techniques.tokens.single import without_unread_tokens
 from tests import graphs
 from tests.graphs import images, normal, parse, small_cnn, weight

@@ -8,9 +8,8 @@ from onnx_musco.algebra.methods import DENSE
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.runtime.probe import probe
-from onnx_musco.techniques.prune.find import find_widths
+from onnx_musco.techniques.prune.find import Width, find_widths
 from onnx_musco.techniques.prune.rewrite import kept_indices, narrowed
-from onnx_musco.techniques.prune.site import Width
 from tests.graphs import network, normal, parse, relative, run
 
 

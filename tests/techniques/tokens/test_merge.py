@@ -12,9 +12,8 @@ from onnx_musco.graph.network import typed
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.graph.simplify import simplify
 from onnx_musco.runtime.probe import probe
-from onnx_musco.techniques.prune.find import find_widths
+from onnx_musco.techniques.prune.find import Width, find_widths
 from onnx_musco.techniques.prune.rewrite import narrowed
-from onnx_musco.techniques.prune.site import Width
 from onnx_musco.techniques.tokens.blocks import find_blocks
 from onnx_musco.techniques.tokens.layout import NotMergeable
 from onnx_musco.techniques.tokens.merge import most_merged, with_merged_tokens

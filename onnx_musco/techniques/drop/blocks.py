@@ -1,14 +1,19 @@
-"""Find a network's residual branches from its data flow."""
+"""Find a network's residual branches from its data flow, and take them out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-from onnx import NodeProto
+from onnx import NodeProto, helper
 
+from onnx_musco.arrays import Array
 from onnx_musco.graph.costs import Tensors
 from onnx_musco.graph.find import find_layers
 from onnx_musco.graph.layer import Layer
 from onnx_musco.graph.network import Network, is_standard, reads
+from onnx_musco.graph.records import (
+    read_records,
+    with_chain_records,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +90,27 @@ def _forks(network: Network, shortcut: str, values: set[str], layers: Sequence[L
             break
         found.append(node.input[0])
     return set(found)
+
+
+def without_blocks(network: Network, biases: Mapping[Block, Array | None]) -> Network:
+    """Each block's branch becomes its bias, if it has one. All tensors left keep their names."""
+    nodes, weights, producers = list(network.nodes), dict(network.weights), network.producers
+    gone = {producers[block.branch] for block in biases}
+
+    def pass_on(index: int, source: str) -> None:
+        old = nodes[index]
+        nodes[index] = helper.make_node("Identity", [source], old.output, old.name)
+
+    for block, bias in biases.items():
+        if bias is not None:
+            weights[block.branch] = bias
+            continue
+        pass_on(producers[block.result], block.shortcut)
+        # A second ReLU changes nothing, but would break a run of 8-bit nodes.
+        if network.written_by(block.shortcut, "Relu"):
+            for index in network.readers.get(block.result, ()):
+                if nodes[index].op_type == "Relu":
+                    pass_on(index, block.result)
+    left = tuple(node for index, node in enumerate(nodes) if index not in gone)
+    shallower = replace(network, nodes=left, weights=weights).pruned()
+    return with_chain_records(shallower, read_records(network))
