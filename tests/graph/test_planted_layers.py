@@ -9,10 +9,13 @@ from onnx import helper, numpy_helper
 
 import onnx_musco
 from onnx_musco.algebra.methods import DECOMPOSITIONS
+from onnx_musco.graph.find import find_layers
+from onnx_musco.graph.normalize import split_gemm_addends
 from tests import graphs
 
 OPSETS = st.sampled_from([7, 9, 11, 13, 17, 21, 23])
 DTYPES = st.sampled_from([np.float32, np.float32, np.float16])
+FITS = st.permutations(["data", "weights"])
 
 
 def one_layer(draw, node, weights, shape, declared, opset, dtype):
@@ -119,26 +122,27 @@ def products(draw):
     return model, feed, feed(99)
 
 
-def check(case, method, fit):
+def check(case, method, fits):
+    """The layer is fitted in one way, and its chain is then cut further in the other."""
     model, feed, fresh = case
     try:
         graphs.run(model, fresh)
         graphs.run(model, feed(0))
     except Exception:
         assume(False)
-    (found,) = onnx_musco.inspect(model, [feed(0)])["layers"]
-    kernel = found["shape"][2:]
+    (found,) = find_layers(split_gemm_addends(graphs.network(model)))
+    kernel = found.shape[2:]
     if np.prod(kernel) == 1:
         method = "svd"
     elif len(kernel) == 1:
         method = {"cp4": "cp3", "spatial": "svd"}.get(method, method)
     feeds, half = [feed(seed) for seed in range(4)], fresh["x"].dtype == np.float16
     compressed = model
-    for rank in (3, 2):
-        plan = graphs.plan(**{found["name"]: (method, *[rank] * (1 + (method == "tucker2")))})
+    for rank, fit in zip((3, 2), fits):
+        plan = graphs.plan(**{found.name: (method, *[rank] * (1 + (method == "tucker2")))})
         previous = compressed
         compressed, report = onnx_musco.compress(previous, feeds, plan=plan, fit=fit, epochs=0)
-        assert graphs.ranks(report)[found["name"]][:2] == (method, rank)
+        assert graphs.ranks(report)[found.name][:2] == (method, rank)
         assert rank == 3 or graphs.operators(compressed) == graphs.operators(previous)
         assert graphs.output_error(compressed, model, fresh) < (
             1e-2 if half or "cp" in method else 1e-4
@@ -158,16 +162,14 @@ def check(case, method, fit):
     assert report.layers[0].macs[1] == report.after.macs
 
 
-@pytest.mark.parametrize("fit", ["weights", "data"])
 @pytest.mark.parametrize("method", DECOMPOSITIONS)
 @settings(max_examples=10)
-@given(case=convolutions())
-def test_convolutions_shrink_twice_and_stay_right(method, fit, case):
-    check(case, method, fit)
+@given(case=convolutions(), fits=FITS)
+def test_convolutions_shrink_twice_and_stay_right(method, case, fits):
+    check(case, method, fits)
 
 
-@pytest.mark.parametrize("fit", ["weights", "data"])
 @settings(max_examples=24)
-@given(case=products())
-def test_matrix_products_shrink_twice_and_stay_right(fit, case):
-    check(case, "svd", fit)
+@given(case=products(), fits=FITS)
+def test_matrix_products_shrink_twice_and_stay_right(case, fits):
+    check(case, "svd", fits)
