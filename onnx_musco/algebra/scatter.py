@@ -8,7 +8,8 @@ import numpy as np
 from onnx_musco.algebra.whitening import second_moment
 from onnx_musco.arrays import Array
 
-_ROWS_SUMMED_AT_ONCE = 1024
+# Fewer make each sum slow. Between these, waiting rows take as much room as their total.
+_ROWS_SUMMED_AT_ONCE = (128, 1024)
 
 
 @dataclass(eq=False)
@@ -28,7 +29,7 @@ class Scatter:
     def add(self, rows: Array, distinct: int) -> None:
         self._pending.append(rows)
         self.distinct += distinct
-        if sum(map(len, self._pending)) >= _ROWS_SUMMED_AT_ONCE:
+        if sum(map(len, self._pending)) >= np.clip(rows.shape[1], *_ROWS_SUMMED_AT_ONCE):
             self.flush()
 
     def flush(self) -> None:

@@ -5,6 +5,7 @@ import scipy.stats
 from onnx_musco.algebra import covariance, whitening
 from onnx_musco.algebra.chain import Choice, compose, pack
 from onnx_musco.algebra.fit import Request, fit_outputs, fit_weight
+from onnx_musco.algebra.scatter import Scatter
 from onnx_musco.algebra.whitening import Root, Whitening
 from tests.graphs import normal, planted, relative, weight
 
@@ -110,6 +111,15 @@ def test_rows_of_negligible_weight_do_not_weaken_the_ridge():
         return compose(fit_outputs(Request(kernel, Choice("svd", (8,))), moments, None).stages)
 
     assert relative(fit(3000), fit(25)) < 1e-2
+
+
+def test_rows_that_wait_to_be_summed_take_no_more_room_than_their_sum():
+    scatter, samples = Scatter(centre=True), normal(1000, 150) + 3
+    for added, part in enumerate(np.split(samples, 50), start=1):
+        scatter.add(part, len(part))
+        assert 20 * added - scatter.count < 150
+    scatter.flush()
+    assert relative(scatter.covariance(), np.cov(samples.T, bias=True)) < 1e-5
 
 
 def test_sensitive_channels_are_fitted_first():
