@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+import scipy.linalg
 
-from onnx_musco.algebra.linalg import inverse_cholesky, unfold
+from onnx_musco.algebra.linalg import unfold
 from onnx_musco.algebra.products import add_outer_products, product
 from onnx_musco.algebra.whitening import Root, ridge_for, second_moment
 from onnx_musco.arrays import Array, Shape
@@ -18,13 +19,13 @@ class _Dense:
     def __init__(self, matrix: Array, ridge: float) -> None:
         matrix[np.diag_indices_from(matrix)] += ridge
         self._matrix = matrix
-        self._factor = inverse_cholesky(matrix)
+        self._factor = scipy.linalg.cho_factor(matrix.T, lower=True, check_finite=False)
 
     def times(self, matrix: Array) -> Array:
         return product(matrix, self._matrix)
 
     def divide(self, matrix: Array) -> Array:
-        return product(product(matrix, self._factor.T), self._factor)
+        return scipy.linalg.cho_solve(self._factor, matrix.T, check_finite=False).T
 
 
 class _LowRank:

@@ -1,8 +1,5 @@
 """Linear algebra that the decompositions share."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 import scipy.linalg
 
@@ -60,53 +57,22 @@ def leading_eigenvectors(symmetric: Array, count: int) -> Array:
     return np.ascontiguousarray(vectors[:, ::-1][:, :count])
 
 
-def inverse_cholesky(matrix: Array) -> Array:
-    """The lower-triangular `F` with `F @ matrix @ F.T = I`.
-
-    Recursing on halves keeps the work in matrix products, which a GPU can take.
-    """
-    size = len(matrix)
-    if size <= 48:
-        return np.linalg.inv(np.linalg.cholesky(matrix)).astype(matrix.dtype)
-    half = size // 2
-    top = inverse_cholesky(matrix[:half, :half])
-    coupling = product(matrix[half:, :half], top.T)
-    bottom = inverse_cholesky(matrix[half:, half:] - product(coupling, coupling.T))
-    result = np.zeros_like(matrix)
-    result[:half, :half] = top
-    result[half:, half:] = bottom
-    result[half:, :half] = -product(product(bottom, coupling), top)
-    return result
-
-
-def damped_inverse(matrix: Array, damping: float) -> Array:
-    """Invert a Gram matrix plus `damping` times its diagonal, or more if it is singular."""
-    factor, scale = _factored(matrix, damping, inverse_cholesky)
-    factor *= scale
-    return product(factor.T, factor)
-
-
 def damped_solve(matrix: Array, damping: float, right: Array) -> Array:
-    """`damped_inverse(matrix, damping) @ right`, for a third of the work."""
-    cholesky = partial(scipy.linalg.cholesky, lower=True, check_finite=False)
-    # It is symmetric, and its transpose lies in LAPACK's order.
-    factor, scale = _factored(matrix, damping, lambda correlation: cholesky(correlation.T))
-    solved = scipy.linalg.cho_solve((factor, True), right * scale[:, None], check_finite=False)
-    return np.multiply(solved, scale[:, None], order="C")
-
-
-def _factored(
-    matrix: Array, damping: float, factorize: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """The factor of the damped correlations, and the scale that made those of the matrix."""
+    """Solve with a Gram matrix plus `damping` times its diagonal, or more if it is singular."""
     diagonal = np.diag(matrix)
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-20))
     correlation = matrix * scale * scale[:, None]
-    while True:
-        np.fill_diagonal(correlation, 1 + damping)
-        try:
-            return factorize(correlation), scale
-        except np.linalg.LinAlgError:
-            if damping > 1:
-                raise
-            damping = max(10 * damping, 1e-6)
+    np.fill_diagonal(correlation, 1 + damping)
+    try:
+        # It is symmetric, and its transpose lies in LAPACK's order.
+        factor = scipy.linalg.cho_factor(correlation.T, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        if damping > 1:
+            raise
+        return damped_solve(matrix, max(10 * damping, 1e-6), right)
+    solved = scipy.linalg.cho_solve(factor, right * scale[:, None], check_finite=False)
+    return np.multiply(solved, scale[:, None], order="C")
+
+
+def damped_inverse(matrix: Array, damping: float) -> Array:
+    return damped_solve(matrix, damping, np.eye(len(matrix), dtype=matrix.dtype))
