@@ -1,3 +1,4 @@
+import functools
 from types import SimpleNamespace
 
 import numpy as np
@@ -37,16 +38,19 @@ def test_patches_times_the_weight_are_the_runtime_s_outputs(case):
     np.testing.assert_allclose(got, output_rows(layer, result, picks), atol=2e-2)
 
 
-def error_after(model=None, data=None, **options):
-    model = model or graphs.small_cnn()
-    result, _ = onnx_musco.compress(
-        model, graphs.images(200) if data is None else data, epochs=0, **options
-    )
+def error_after(count=200, **options):
+    model = graphs.small_cnn()
+    result, _ = onnx_musco.compress(model, graphs.images(count), plan=PLAN, epochs=0, **options)
     return graphs.output_error(result, model, {"x": graphs.images(64, seed=9)})
 
 
+@functools.cache
+def usual_error(fit):
+    return error_after(fit=fit)
+
+
 def test_the_data_fit_is_far_closer_than_the_weight_fit():
-    assert error_after(plan=PLAN) < 0.3 * error_after(plan=PLAN, fit="weights")
+    assert usual_error("data") < 0.3 * usual_error("weights")
 
 
 def test_a_residual_branch_corrects_the_error_of_its_shortcut():
@@ -71,11 +75,11 @@ def test_a_residual_branch_corrects_the_error_of_its_shortcut():
 
 
 def test_batches_can_join_late_and_leave_when_the_disk_is_small(monkeypatch):
-    ample = error_after(plan=PLAN)
+    ample = usual_error("data")
     monkeypatch.setattr("onnx_musco.inputs.reference._BATCH_BYTES", 2**19)
     monkeypatch.setattr(sequential, "_MAX_DISK_BYTES", 2**21)
     monkeypatch.setattr(sequential, "MIN_ROWS", 100)
-    assert error_after(plan=PLAN) < 2 * ample
+    assert error_after() < 2 * ample
 
 
 def test_work_grows_in_proportion_to_depth(monkeypatch):
@@ -99,7 +103,7 @@ def test_work_grows_in_proportion_to_depth(monkeypatch):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_a_few_samples_do_no_worse_than_none(count):
-    assert error_after(data=graphs.images(count), plan=PLAN) < error_after(plan=PLAN, fit="weights")
+    assert error_after(count) < usual_error("weights")
 
 
 @pytest.mark.parametrize(("tokens", "samples"), [(20, 1024), (197, 192), (600, 64), (1500, 25)])

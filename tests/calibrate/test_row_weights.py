@@ -84,8 +84,6 @@ def test_each_sample_has_its_own_weights_and_padding_has_none():
 @given(st.lists(st.floats(0.1, 50), min_size=20, max_size=60), st.floats(0.2, 1))
 def test_picked_rows_stand_for_all(values, share):
     wanted, generator = np.array(values) / np.mean(values), np.random.default_rng(0)
-    total = np.zeros(len(values))
-    for _ in range(400):
-        picks, weights = pick_rows(wanted, share, generator)
-        total[picks] += weights
+    picks, weights = pick_rows(np.tile(wanted, 400), share, generator)
+    total = np.bincount(picks % len(values), weights, len(values))
     assert relative(total / 400, wanted) < 0.15

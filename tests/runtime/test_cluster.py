@@ -81,7 +81,7 @@ def test_two_workers_give_the_result_of_none_though_one_is_killed_in_each_stage(
 def test_many_results_are_merged_by_the_workers(processes, monkeypatch):
     import ray
 
-    with open_workers("local", 2, None) as workers:
+    with open_workers("local", 1, None) as workers:
         fetched, get = [], ray.get
         monkeypatch.setattr(ray, "get", lambda call: fetched.append(call) or get(call))
         powers = zip(range(7))

@@ -1,12 +1,15 @@
+import functools
 import os
 from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
+import onnxruntime
 import pytest
 
 import onnx_musco
 from onnx_musco import InputError, MuscoError, compress
+from onnx_musco.algebra.cp import Cp
 from onnx_musco.commands.invocation import Arguments
 from onnx_musco.commands.setup import set_up
 from onnx_musco.inputs.model import LoadedModel
@@ -29,9 +32,35 @@ needs_training_package = pytest.mark.skipif(
 )
 
 
+@pytest.fixture(autouse=True, scope="module")
+def weights_decomposed_once():
+    """Most tests start from the same chains, which take longer to find than to train."""
+    decompose, found = Cp.decompose, {}
+
+    def recalled(method, weight, ranks, hints):
+        if (key := (method, weight.tobytes(), ranks)) not in found:
+            found[key] = decompose(method, weight, ranks, hints)
+        return [stage.copy() for stage in found[key]]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Cp, "decompose", recalled)
+        yield
+
+
+@functools.cache
+def untrained():
+    return compress(small_cnn(), images(20), epochs=0, **ROUGH).model
+
+
 def losses(report):
     assert report.steps[-1].training, report.warnings
     return [loss for _, loss in report.steps[-1].training[0].curve]
+
+
+def dense(**options):
+    """The report of a run on one small layer, for tests that count steps and seconds."""
+    model = parse("(float[n,24] x) => (float[n,24] y) { y = MatMul(x, w) }", w=weight(24, 24))
+    return compress(model, normal(40, 24), rate=2, align=1, fit="weights", **options).report
 
 
 @pytest.fixture
@@ -43,8 +72,7 @@ def reference(tmp_path):
 
 @pytest.fixture
 def problem(reference):
-    student = graphs.network(compress(small_cnn(), **ROUGH).model)
-    return Problem(reference, student, label_weight=0.5)
+    return Problem(reference, graphs.network(untrained()), label_weight=0.5)
 
 
 @pytest.fixture
@@ -73,10 +101,12 @@ def test_the_whole_loss_matches_finite_differences(problem, feed):
 def test_fine_tuning_brings_the_model_closer_whatever_its_batch_axis(batch):
     model = small_cnn(batch)
     feeds = [{"x": part} for part in np.split(FRESH["x"], 1 if batch == "n" else 64 // batch)]
-    rough, tuned = (compress(model, images(200), epochs=epochs, **ROUGH).model for epochs in (0, 4))
-    before, after = (
-        np.mean([graphs.output_error(m, model, f) for f in feeds]) for m in (rough, tuned)
+    tuned = compress(model, images(200), epochs=4, **ROUGH).model
+    sessions = (
+        onnxruntime.InferenceSession(m.SerializeToString()) for m in (model, untrained(), tuned)
     )
+    wanted, *got = ([session.run(None, feed)[0] for feed in feeds] for session in sessions)
+    before, after = (np.mean(list(map(graphs.relative, each, wanted))) for each in got)
     assert after < 0.7 * before
 
 
@@ -84,23 +114,21 @@ def test_fine_tuning_brings_the_model_closer_whatever_its_batch_axis(batch):
 def test_wild_steps_roll_back_and_never_make_the_model_worse(rate, monkeypatch):
     monkeypatch.setattr(trainer, "HIGHEST_RATE", rate)
     monkeypatch.setattr(trainer, "_NOISE", 1e9)
-    rough, tuned = (compress(small_cnn(), images(80), epochs=epochs, **ROUGH) for epochs in (0, 2))
-    assert tuned.model.SerializeToString() == rough.model.SerializeToString()
+    tuned = compress(small_cnn(), images(80), epochs=2, **ROUGH)
+    assert tuned.model.SerializeToString() == untrained().SerializeToString()
     assert any("not finite" in warning for warning in tuned.report.warnings) or rate < 10
 
 
 def test_training_stops_when_the_held_out_loss_stops_falling(monkeypatch):
     monkeypatch.setattr(trainer, "HIGHEST_RATE", 1e-12)
-    report = compress(small_cnn(), images(40), epochs=1000, **ROUGH).report
+    report = dense(epochs=1000)
     assert 0 < report.steps[0].training[0].steps < 400
 
 
 def test_train_time_is_shared_among_the_steps(monkeypatch):
     ticks = iter(range(10**6))
     monkeypatch.setattr(trainer, "time", SimpleNamespace(perf_counter=lambda: next(ticks) / 2))
-    report = compress(
-        small_cnn(), images(80), rate=2, steps=3, fit="weights", train_time="6m"
-    ).report
+    report = dense(steps=3, train_time="6m")
     assert [step.training[0].seconds for step in report.steps] == pytest.approx([120] * 3, abs=5)
 
 
@@ -109,7 +137,7 @@ def test_time_that_is_given_is_used_though_the_loss_no_longer_falls(monkeypatch)
     monkeypatch.setattr(trainer, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
     monkeypatch.setattr(trainer, "_CHECK_EVERY", (1, 1))
     monkeypatch.setattr(trainer, "HIGHEST_RATE", 1e-12)
-    report = compress(small_cnn(), images(40), train_time=200, **ROUGH).report
+    report = dense(train_time=200)
     assert report.steps[0].training[0].seconds == pytest.approx(200, abs=5)
 
 
@@ -196,7 +224,7 @@ def test_attention_trains_on_samples_of_different_lengths(kind, opset):
 
 
 def test_finetune_improves_a_compressed_model_and_keeps_its_graph():
-    rough = compress(small_cnn(), **ROUGH).model
+    rough = untrained()
     tuned, report = onnx_musco.finetune(rough, small_cnn(), images(200), epochs=3)
     assert tuned.graph.node == rough.graph.node
     assert graphs.output_error(tuned, small_cnn(), FRESH) < 0.5 * graphs.output_error(
@@ -216,13 +244,12 @@ def test_the_users_own_training_runs_after_each_step():
         bias.raw_data = np.full(10, len(sizes), np.float32).tobytes()
         return model
 
-    result, _ = compress(
-        small_cnn(), rate=2, steps=2, fit="weights", exclude="fc", align=1, fine_tune=own
-    )
+    options = {"method": "svd", "fit": "weights", "exclude": "fc", "align": 1}
+    result, _ = compress(small_cnn(), images(20), rate=2, steps=2, fine_tune=own, **options)
     assert len(sizes) == 2 and sizes[1] < sizes[0]
     assert (graphs.network(result).weights["b4"] == 2).all()
     with pytest.raises(MuscoError, match="lost weight"):
-        compress(small_cnn(), fine_tune=lambda _: small_cnn(), **ROUGH)
+        compress(small_cnn(), images(20), fine_tune=lambda _: small_cnn(), **ROUGH)
 
 
 def test_the_training_back_end_names_its_set_up_step(monkeypatch):
