@@ -137,7 +137,7 @@ class Session:
             _handed_over(model, options) as source,
             contextlib.redirect_stdout(printed),
         ):
-            if device.memory == "cuda" and hasattr(onnxruntime, "preload_dlls"):
+            if device.memory == "cuda":
                 onnxruntime.preload_dlls()
             self.inner = onnxruntime.InferenceSession(source, options, device.providers, settings)
         if device.provider != CPU and device.provider not in self.inner.get_providers():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,10 @@ from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.costs.counted import Costs
 from onnx_musco.costs.sites import BlockSite, Site
 from onnx_musco.graph.network import Network
-from onnx_musco.graph.records import (
-    with_narrowed_layers,
-)
+from onnx_musco.graph.records import with_narrowed_layers
 from onnx_musco.runtime.probe import probe
 from onnx_musco.runtime.session import Session
+from onnx_musco.runtime.workers import workers
 from onnx_musco.techniques.drop.blocks import Block, find_blocks, without_blocks
 from onnx_musco.techniques.entry import Entry
 from onnx_musco.techniques.factorize.damage import damage_of_removal
@@ -69,9 +69,11 @@ class Dropping(FittedTechnique[Drop]):
 
     def damages(self, sites: Sequence[Site]) -> Iterator[Array]:
         stats_of = self.context.factorizer.stats_of
-        for site in sites:
-            ends = self._blocks[site.name].ends
-            damage = sum(damage_of_removal(layer, stats_of(layer)) for layer in ends)
+        blocks = [self._blocks[site.name] for site in sites]
+        layers = (layer for block in blocks for layer in block.ends)
+        solved = workers().solve(partial(damage_of_removal, e, stats_of(e)) for e in layers)
+        for ends in (block.ends for block in blocks):
+            damage = sum(next(solved) for _ in ends)
             # To drop convolutions is to prune all their channels, and must not look any safer.
             yield np.array([damage * (CHANNEL_PENALTY if ends[-1].form.window else 1)])
 
@@ -114,10 +116,13 @@ class Dropping(FittedTechnique[Drop]):
         reference, stats = self.context.reference, self.context.factorizer.stats
         session = Session(reference.network.computing(b.branch for b in blocks), reference.device)
         sums, masses = dict.fromkeys(blocks, np.zeros(1)), dict.fromkeys(blocks, 0.0)
-        for batch in reference.data[:_SAMPLES].batches(reference.batch_size()):
+        groups = reference.data[:_SAMPLES].groups(reference.batch_size())
+        if known := stats and stats.row_weights:
+            known.measure(reference.data, groups)
+        for batch in reference.data.read(groups):
             values = session.run(batch.feed)
             for block in blocks:
-                last, known = block.layers[-1], stats and stats.row_weights
+                last = block.layers[-1]
                 rows = values[block.branch].reshape(-1, last.shape[0]).astype(float)
                 weights = known.of(last, batch.members) if known else None
                 if weights is None or len(weights) != len(rows):

@@ -85,6 +85,11 @@ def test_a_block_with_a_layer_that_is_left_alone_stays(options):
     assert dropped(report) in (["down0"], ["down2"])
 
 
+def test_a_mean_may_take_more_samples_than_the_statistics_did(monkeypatch):
+    monkeypatch.setattr("onnx_musco.calibrate.stats.survey_size", lambda *_: 24)
+    assert error(compress(encoder(), SAMPLES, plan=dropping("down1"), **QUICK).model) < 0.01
+
+
 def test_later_layers_make_up_for_a_block():
     model, plan = encoder(idle=1), dropping("down1")
     refitted = compress(model, SAMPLES, plan=plan, **QUICK)
