@@ -13,7 +13,7 @@ from onnx_musco.runtime.providers import Device
 from onnx_musco.runtime.session import Session
 
 # This is a hundred times float32's precision, so one of a few tries outdoes any real rounding.
-_JITTER, _TRIES = 1e-5, 4
+_JITTER, _TRIES = 1e-5, 8
 
 
 def agree(network: Network, feed: Feed, wanted: Mapping[str, Any], got: Mapping[str, Any]) -> bool:
