@@ -63,7 +63,7 @@ def test_a_downscaled_detector_is_fine_tuned_toward_the_original_at_its_size(mac
 
 
 def test_no_more_tokens_are_merged_than_the_smaller_grid_allows(machine):
-    model, merge = vision_transformer(blocks=1), {"step": "merge_tokens", "merged_tokens": 5}
+    model, merge = vision_transformer(blocks=2), {"step": "merge_tokens", "merged_tokens": 5}
     merged, plain = (
         compress(model, plain_images(12), plan=plan(size=12, after=after)).model
         for after in ([merge], [])
