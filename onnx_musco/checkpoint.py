@@ -6,7 +6,7 @@ To resume, a run starts again, and takes each piece that it finds here instead o
 import hashlib
 import json
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,19 +28,21 @@ class Saved:
     arrays: Mapping[str, Array] = field(default_factory=dict)
 
 
+@dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """Without a folder, it keeps nothing. `lasting` holds what runs with other goals share."""
+    """Without a folder, it stores nothing. `first` is that of the folder's first goal."""
 
-    def __init__(
-        self,
-        folder: Path | None = None,
-        prefix: str = "",
-        version: int = FORMAT_VERSION,
-        lasting: "Checkpoint | None" = None,
-        identity: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.folder, self._prefix, self.version = folder, prefix, version
-        self.lasting, self._identity = lasting or self, identity
+    folder: Path | None = None
+    version: int = FORMAT_VERSION
+    identity: Mapping[str, Any] | None = None
+    first: "Checkpoint | None" = None
+    prefix: str = ""
+    _facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def lasting(self) -> "Checkpoint":
+        """Where the pieces are that runs with other goals share."""
+        return self.first or replace(self, prefix="")
 
     @staticmethod
     def open(
@@ -61,8 +63,7 @@ class Checkpoint:
             first = Checkpoint(folder, version=version)
             if changed:
                 own = Checkpoint.open(_goal_folder(folder, identity), identity, resume)
-                own.lasting = first if version > 1 else own
-                return own
+                return replace(own, first=first) if version > 1 else own
             if not resume:
                 raise InputError(
                     f"{folder} holds a checkpoint; add --resume, or use another --workdir"
@@ -84,8 +85,7 @@ class Checkpoint:
         return Checkpoint(folder, identity=identity)
 
     def within(self, name: object) -> "Checkpoint":
-        prefix = f"{self._prefix}{name}/"
-        return Checkpoint(self.folder, prefix, self.version, self.lasting, self._identity)
+        return replace(self, prefix=f"{self.prefix}{name}/")
 
     def names(self) -> list[str]:
         """The names of all the pieces in the folder."""
@@ -99,27 +99,29 @@ class Checkpoint:
             self.save(name, piece := compute())
         return piece
 
+    def fact(self, name: str, compute: Callable[[], Any]) -> Any:
+        """A JSON value that is computed only once, even without a folder."""
+        if (key := self.prefix + name) not in self._facts:
+            self._facts[key] = self.recall(name, lambda: Saved(compute())).facts
+        return self._facts[key]
+
     def load(self, name: str) -> Saved | None:
         path = self._path(name)
         return _read(path)[1] if path and path.exists() else None
 
     def save(self, name: str, piece: Saved) -> None:
         if path := self._path(name):
-            header = {
-                "name": self._prefix + name,
-                "facts": piece.facts,
-                "arrays": list(piece.arrays),
-            }
+            header = {"name": self.prefix + name, "facts": piece.facts, "arrays": [*piece.arrays]}
             # Not before, so that a call that is refused does not claim the folder.
             if not (manifest := path.with_name(_MANIFEST)).exists():
-                stored = {"format_version": FORMAT_VERSION, "run": self._identity}
+                stored = {"format_version": FORMAT_VERSION, "run": self.identity}
                 write_text(manifest, json.dumps(stored, indent=1))
             encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)
             with atomic_write(path) as file:
                 np.savez(file, *piece.arrays.values(), header=encoded)
 
     def _path(self, name: str) -> Path | None:
-        digest = hashlib.sha256((self._prefix + name).encode()).hexdigest()[:20]
+        digest = hashlib.sha256((self.prefix + name).encode()).hexdigest()[:20]
         return self.folder and self.folder / f"piece-{digest}.npz"
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import onnx
 import pytest
 
+from onnx_musco.algebra import als
 from onnx_musco.costs import timer
 from onnx_musco.data import generated, unlike
 from onnx_musco.graph.costs import node_macs
@@ -48,6 +49,13 @@ def images_drawn_once():
         for module in (generated, unlike):
             patch.setattr(module, "dead_leaves", recalled)
         yield
+
+
+@pytest.fixture
+def rough_fits(monkeypatch):
+    """For tests that the quality of a CP decomposition has no part in. It takes most of a run."""
+    solve = als.solve
+    monkeypatch.setattr(als, "solve", lambda tensor, start, _, **k: solve(tensor, start, 3, **k))
 
 
 @pytest.fixture

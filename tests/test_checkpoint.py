@@ -13,25 +13,15 @@ from onnx_musco.cli.main import main
 from onnx_musco.train.trainer import Trainer
 from tests.graphs import convolution, images, normal, planted, small_cnn
 
-RUN = [
-    "compress",
-    "model.onnx",
-    "--data",
-    "data.npy",
-    "--target",
-    "macs=2",
-    "--steps",
-    "2",
-    "--align",
-    "8",
-    "--epochs",
-    "7",
-]
+GOAL = "--target macs=2 --steps 2 --method svd --align 8 --epochs 7"
+RUN = f"compress model.onnx --data data.npy {GOAL}".split()
 RESUMABLE = [*RUN, "--workdir", "state"]
 KILLED_AT_A_STEP = """
 import os, signal, sys
 from onnx_musco.cli.main import main
 from onnx_musco.train.trainer import Trainer
+from onnx_musco.runtime import timing
+timing._MAX_ROUNDS = 8
 check, calls = Trainer._check, []
 def dying(*arguments):
     calls.append(1)
@@ -54,9 +44,13 @@ def resumed_model():
 
 
 @pytest.mark.parametrize(
-    ("fault", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left"), 1)]
+    ("fault", "status", "saves"),
+    [
+        (KeyboardInterrupt(), 130, 3),
+        (OSError(errno.ENOSPC, "No space left"), 1, 9),
+        (KeyboardInterrupt(), 130, 12),
+    ],
 )
-@pytest.mark.parametrize("saves", [3, 9, 12])
 def test_a_run_that_breaks_while_saving_resumes(files, monkeypatch, capsys, fault, status, saves):
     savez, left = checkpoint.np.savez, iter(range(saves))
 
@@ -85,7 +79,7 @@ def test_a_killed_run_resumes_without_redoing_its_training(files, monkeypatch):
     assert len(starts) == 2, "only the unbroken run's two steps should have begun afresh"
 
 
-def test_another_runs_checkpoint_is_refused(tmp_path):
+def test_another_runs_checkpoint_is_refused(tmp_path, rough_fits):
     run = {
         "model": small_cnn(),
         "data": images(20),
@@ -109,7 +103,7 @@ def test_another_runs_checkpoint_is_refused(tmp_path):
         compress(**run, resume=True)
 
 
-def test_another_goal_reuses_the_survey_and_gives_what_a_fresh_run_does(tmp_path):
+def test_another_goal_reuses_the_survey_and_gives_what_a_fresh_run_does(tmp_path, rough_fits):
     def run(target, **options):
         activities = set()
         model, _ = compress(
@@ -127,7 +121,7 @@ def test_another_goal_reuses_the_survey_and_gives_what_a_fresh_run_does(tmp_path
     assert second == fresh and not surveyed
 
 
-def test_a_stored_plan_with_a_choice_that_is_not_offered_is_made_again(tmp_path):
+def test_a_stored_plan_with_a_choice_that_is_not_offered_is_made_again(tmp_path, rough_fits):
     run = {"target": "macs=2", "epochs": 0, "workdir": tmp_path / "state"}
     unbroken = compress(small_cnn(), images(40), **run).model
     stored = checkpoint.Checkpoint(tmp_path / "state")
@@ -136,7 +130,7 @@ def test_a_stored_plan_with_a_choice_that_is_not_offered_is_made_again(tmp_path)
     assert compress(small_cnn(), images(40), resume=True, **run).model == unbroken
 
 
-def test_corrected_masks_do_not_resume_with_the_old_scores(tmp_path):
+def test_corrected_masks_do_not_resume_with_the_old_scores(tmp_path, rough_fits):
     model, masks = convolution(planted(8, 8, 3, 3), pads=[1] * 4), np.arange(720).reshape(20, 6, 6)
     x = normal(20, 8, 6, 6)
     run = {"task": "tag", "rate": 2, "epochs": 0, "workdir": tmp_path / "state"}

@@ -22,6 +22,6 @@ def test_the_wheel_has_every_module_and_compresses_outside_the_checkout(files):
             path.relative_to(ROOT).as_posix() for path in ROOT.glob("onnx_musco/**/*.py")
         }
     # The working folder comes first on the import path, so this runs the wheel's copy.
-    command = "-m onnx_musco compress model.onnx --data data.npy --target macs=2 --epochs 0"
+    command = "-m onnx_musco compress model.onnx --data data.npy --method svd --epochs 0"
     subprocess.run([sys.executable, *command.split()], check=True, capture_output=True)
     assert (files / "model.musco.onnx").exists()

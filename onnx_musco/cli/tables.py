@@ -43,7 +43,7 @@ def show_report(report: Report, verbose: bool) -> None:
         _table(summary.WIDTH_HEADINGS, summary.width_rows(report))
         _table(summary.LAYER_HEADINGS, map(summary.layer_row, summary.changed_layers(report)))
         _reasons("Left alone", summary.left_alone(report))
-        _reasons("Not narrowed", summary.whole_widths(report.widths))
+        _reasons("Not narrowed", summary.whole_widths(report))
         _table(summary.TRIAL_HEADINGS, summary.trial_rows(report))
     _table(summary.TOTAL_HEADINGS, summary.total_rows(report))
     for name, fact in summary.facts(report, verbose):
@@ -72,7 +72,7 @@ def show_inspection(found: Mapping[str, Any]) -> None:
     _table(headings, map(row, found["layers"]))
     widths = [WidthReport(**each) for each in found["widths"]]
     _table(summary.WIDTH_HEADINGS, [(e.name, e.kind, e.units) for e in widths if not e.reason])
-    _reasons("Cannot be narrowed", summary.whole_widths(widths))
+    _reasons("Cannot be narrowed", summary.by_reason(widths))
     others = sorted(found["other_time_shares"].items(), key=lambda item: -item[1])[:5]
     inputs = ", ".join(f"{name} {summary.sizes(shape)}" for name, shape in found["inputs"].items())
     parameters, macs = summary.count(found["parameters"]), summary.count(found["macs"])

@@ -24,22 +24,18 @@ from onnx_musco.graph.network import Network
 from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.inputs.options import Options, Target
 from onnx_musco.recipe import old_checkpoints
-from onnx_musco.report import reasons
-from onnx_musco.report.model import Report, WidthReport
+from onnx_musco.recipe.recipe import Recipe
+from onnx_musco.report.model import Report
+from onnx_musco.report.reasons import layer_reasons, width_reports
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.search.goal import Goal
 from onnx_musco.search.measure import Meter, Trial
 from onnx_musco.search.schedule import Schedule
 from onnx_musco.search.search import Search
 from onnx_musco.search.stop import StopReason
-from onnx_musco.search.trials import Trials
 from onnx_musco.tasks.limit import DEFAULT_CONFIDENCE, Limit, warn_if_ruined
 from onnx_musco.tasks.own_metric import Metric
 from onnx_musco.techniques.downscale.technique import Downscale
-from onnx_musco.techniques.drop.technique import Drop
-from onnx_musco.techniques.factorize.step import Factorize
-from onnx_musco.techniques.prune.technique import Prune
-from onnx_musco.techniques.technique import Context
 from onnx_musco.techniques.tokens.technique import MergeTokens
 from onnx_musco.train.tuner import OwnTraining
 
@@ -82,12 +78,12 @@ def run_compress(
             setup = set_up(model, given, options, scratch, rewrite=options.rank_rule() == "auto")
         reference, unlike = setup.reference, unlike_scorer(setup)
         meter = Meter(reference, setup.deployment, setup.scorers, model.source, unlike)
-        checkpoint = open_checkpoint([model.network], setup, given, options)
+        checkpoint = open_checkpoint(setup)
         meant = old_checkpoints.options_as_meant(options, checkpoint)
         old_checkpoints.convert(checkpoint, reference.network, options)
         context = context_for(setup, request, meant, scratch, checkpoint, fine_tune)
         applier = applier_for(context, plan, checkpoint)
-        give_warnings(model, setup)
+        give_warnings(setup)
         if options.max_drop is not None:
             warn_of_blind_spots(setup)
 
@@ -96,30 +92,26 @@ def run_compress(
         limit = Limit(options.max_drop, kind, reference.task, metric, confidence)
         goal = Goal(target, limit_to_search_by(limit, setup.scorers), options.dictates())
         with keeping_best(model, reference.data.sample(0), given.output) as keep:
-            trials = Trials(goal, meter, checkpoint, keep)
-            search = Search(goal, context, applier, trials, meter, checkpoint, schedule)
+            search = Search(goal, context, applier, meter, schedule, keep)
             with multiplying_with(RuntimeMultiplier(reference.device)):
                 reason = search.run()
-            passed_over = trials.settle()
-            winner, tried = trials.winner, list(trials.scored.values())
-            promise = promise_for(winner.trial, limit, setup.scorers) if winner else None
-            if passed_over:
+            if passed_over := search.trials.settle():
                 warn_of_passed_over(passed_over, limit, setup.scorers)
+            winner, tried = search.trials.winner, list(search.trials.scored.values())
             if winner:
                 warn_if_specialized(winner, tried, reference, unlike)
+                warn_if_ruined(winner.trial.score, reference.task)
+                warn_of_unscored_parts(winner.trial.score, reference)
+            recipe = winner.recipe if winner else Recipe()
             only_quantized = bool(winner and winner.trial.quantized and not winner.trial.reduced)
             stop = reason.in_words(limit, only_quantized)
+            reasons = layer_reasons(context.scope, meant, search, recipe)
+            widths = width_reports(context.scope, meant.align, search.why_no_fit(), recipe)
             command = command_line("compress", given, options)
-            notes = RunNotes(
-                command,
-                started,
-                options.batch,
-                stop,
-                warnings,
-                *_account(context, search, trials, reason),
-            )
+            notes = RunNotes(command, started, stop, warnings, reasons, widths)
             with schedule.delivering():
-                report = deliver(model, setup, meter, winner, tried, given.output, notes)
+                report = deliver(setup, meter, winner, tried, notes)
+        promise = promise_for(winner.trial, limit, setup.scorers) if winner else None
         why_not = applier.technique_of(Downscale).reason
         report = replace(report, max_drop=options.max_drop, promise=promise, not_downscaled=why_not)
         report = replace(report, not_merged=applier.technique_of(MergeTokens).reason)
@@ -132,32 +124,6 @@ def run_compress(
             stop = StopReason.NO_JUDGE.in_words(limit)
             report = replace(report, goal_met=False, stop=stop, promise=None)
         return winner.draft.finished if winner else model.source.network, report
-
-
-def _account(
-    context: Context, search: Search, trials: Trials, stop: StopReason
-) -> tuple[dict[str, str], list[WidthReport]]:
-    """Warn of what is doubtful in the result, and give the reasons for its layers and widths."""
-    winner, scope, options = trials.winner, context.scope, context.options
-    if winner:
-        warn_if_ruined(winner.trial.score, context.reference.task)
-        warn_of_unscored_parts(winner.trial.score, context.reference)
-    pruned, drop = (winner.recipe.last(Prune), winner.recipe.last(Drop)) if winner else (None, None)
-    blocks = [block for block in scope.blocks if drop and block.name in drop.blocks]
-    dropped = {node.name for block in blocks for node in block.nodes}
-    dropped |= {layer.name for block in blocks for layer in block.layers}
-    cut_short = stop is StopReason.OUT_OF_TIME and not any(r.all(Factorize) for r in trials.scored)
-    came_to_fits = search.came_to_fits and not cut_short
-    costs = search.costs if came_to_fits and not options.leaves_out("ranks") else None
-    unfitted = None if came_to_fits else reasons.NO_TIME if cut_short else reasons.NO_FIT_NEEDED
-    if trials.fits_lost():
-        unfitted = reasons.NO_FIT_WON
-    sizes = dict(pruned.sizes) if pruned else {}
-    return (
-        reasons.layer_reasons(scope, options, costs, unfitted)
-        | dict.fromkeys(dropped, reasons.DROPPED),
-        reasons.width_reports(scope, sizes, options.align, unfitted, dropped),
-    )
 
 
 def _meets_target(report: Report, kept: Trial, target: Target | None) -> bool:

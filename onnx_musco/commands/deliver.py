@@ -9,7 +9,6 @@ from onnx_musco.arrays import shapes_of
 from onnx_musco.commands.output import staged
 from onnx_musco.commands.setup import Setup
 from onnx_musco.graph.costs import count_parameters
-from onnx_musco.inputs.model import LoadedModel
 from onnx_musco.recipe.plan_file import FORMAT_VERSION
 from onnx_musco.recipe.recipe import Recipe
 from onnx_musco.report.build import final_timing, layer_reports, version
@@ -30,7 +29,6 @@ class RunNotes:
 
     command: str
     started: float
-    batch: int
     stop: str
     warnings: list[str]
     reasons: Mapping[str, str]
@@ -38,15 +36,10 @@ class RunNotes:
 
 
 def deliver(
-    model: LoadedModel,
-    setup: Setup,
-    meter: Meter,
-    winner: Winner | None,
-    tried: list[Trial],
-    output: Path | None,
-    notes: RunNotes,
+    setup: Setup, meter: Meter, winner: Winner | None, tried: list[Trial], notes: RunNotes
 ) -> Report:
     """Without a winner, nothing is written, and the report is of the original."""
+    model, output = setup.model, setup.given.output
     reference, deployment = setup.reference, setup.deployment
     scorer, *other_scorers = setup.scorers
     other_scores = winner.trial.other_scores if winner else [s.original for s in other_scorers]
@@ -84,7 +77,7 @@ def deliver(
         deployment={
             "provider": device.label,
             "threads": device.threads,
-            "batch": max(notes.batch, batch),
+            "batch": max(setup.options.batch, batch),
         },
         machine=describe_machine(device),
         before=before,

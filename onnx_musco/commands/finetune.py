@@ -78,8 +78,8 @@ def run_finetune(
                 )
             original.require_alike(student)
             setup = set_up(original, given, options, scratch)
-        checkpoint = open_checkpoint([original.network, student.network], setup, given, options)
-        give_warnings(original, setup)
+        checkpoint = open_checkpoint(setup, student.network)
+        give_warnings(setup)
         reference = setup.reference
         meter = Meter(reference, setup.deployment, setup.scorers, original.source)
         scaled = teacher_for(student.network, reference)
@@ -91,9 +91,9 @@ def run_finetune(
         warn_if_ruined(tried[1].score, reference.task)
         command = command_line("finetune", given, options, teacher)
         stop = StopReason.FINE_TUNED.in_words()
-        notes = RunNotes(command, started, options.batch, stop, warnings, {}, [])
+        notes = RunNotes(command, started, stop, warnings, {}, [])
         winner = Winner(Recipe((FineTune(),)), drafts[1], tried[1], number=2)
-        return network, deliver(original, setup, meter, winner, tried, given.output, notes)
+        return network, deliver(setup, meter, winner, tried, notes)
 
 
 def _trial(meter: Meter, draft: Draft, trainings: list[Training]) -> Trial:

@@ -64,7 +64,7 @@ def staged(
     """Yields the checked files, the model last. They move to `output` if all goes well."""
     with scratch_folder(output.parent if output else Path(tempfile.gettempdir())) as folder:
         path = Path(folder, output.name if output else "model.onnx")
-        files = network.write(path, external=len(original.files) > 1)
+        files = network.write(path, external=len(original.source.files) > 1)
         _check(path, original, feed)
         yield files
         for file in files if output else ():

@@ -48,6 +48,9 @@ _STAND_INS = {
 class Setup:
     """`data` is all of `--data`. There is a scorer for each set of samples that is scored."""
 
+    model: LoadedModel
+    given: Arguments
+    options: TrainingOptions
     reference: Reference
     deployment: Deployment
     scorers: Sequence[Scorer]
@@ -101,15 +104,15 @@ def set_up(
         lean, lean_tensors, network, tensors, task, view, fitted, held_out, device, options.seed
     )
     scorers = [Scorer(task, evidence, s, device, metric, model.source.network) for s in scored]
-    return Setup(reference, deployment, scorers, data, evidence)
+    return Setup(model, given, options, reference, deployment, scorers, data, evidence)
 
 
-def give_warnings(model: LoadedModel, setup: Setup) -> None:
+def give_warnings(setup: Setup) -> None:
     """What the user should know before the long work, once nothing more can be refused."""
     network, kind = setup.reference.network, setup.data.kind
     if kind in _STAND_INS:
         warn(f"no real inputs were fitted on, {_STAND_INS[kind]}; --data does much better")
-    if len(network.inputs) < len(model.source.network.inputs):
+    if len(network.inputs) < len(setup.model.source.network.inputs):
         warn(
             "weights that were listed as inputs become constants; that alone gives "
             f"{setup.deployment.speedup(network):.2f}× the speed, "
@@ -119,9 +122,8 @@ def give_warnings(model: LoadedModel, setup: Setup) -> None:
         scorer.original  # noqa: B018 - scoring it warns of any doubt about the labels
 
 
-def open_checkpoint(
-    networks: list[Network], setup: Setup, given: Arguments, options: TrainingOptions
-) -> Checkpoint:
+def open_checkpoint(setup: Setup, *students: Network) -> Checkpoint:
+    options, networks = setup.options, [setup.model.network, *students]
     if options.workdir is None:
         return Checkpoint()
     identity: dict[str, Any] = {
@@ -130,7 +132,7 @@ def open_checkpoint(
             each.fingerprint() if each.kind == "real" else each.kind
             for each in (setup.data, *(scorer.data for scorer in setup.scorers))
         ],
-        "metric": bool(given.metric or options.metric_command),
+        "metric": bool(setup.given.metric or options.metric_command),
         "opset": [network.opset for network in networks],
         "labels": [scorer.data.truth_fingerprint() for scorer in setup.scorers],
         "pooling or list of classes": [setup.data.pooling, setup.evidence.class_names],

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 from onnx_musco.data.dataset import Dataset
 from onnx_musco.data.spec import InputSpec, input_specs
@@ -48,10 +47,6 @@ class LoadedModel:
     @property
     def label(self) -> str:
         return self.source.label
-
-    @property
-    def files(self) -> tuple[Path, ...]:
-        return self.source.files
 
     @property
     def as_given(self) -> Model:

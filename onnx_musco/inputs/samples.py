@@ -98,7 +98,7 @@ def _in_given_shape(sample: Feed, specs: Sequence[InputSpec]) -> Feed:
 
 def _notes(model: LoadedModel, options: InputOptions) -> ModelNotes:
     return ModelNotes(
-        path=model.files[0] if model.files else None,
+        path=next(iter(model.source.files), None),
         metadata={entry.key: entry.value for entry in model.source.network.shell.metadata_props},
         tokenizer=None if options.tokenizer is None else Path(options.tokenizer),
         runs=lambda feed: _outputs(model.session, feed) is not None,

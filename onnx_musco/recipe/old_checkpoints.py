@@ -72,7 +72,7 @@ class _Converter:
                     _site_key(site): json.dumps(c["ranks"][0] if site.startswith(_WIDTH) else c)
                     for site, c in plan.items()
                 }
-                self._old.recall(f"rung/{found[2]}", lambda: Saved(labels))  # noqa: B023
+                self._old.fact(f"rung/{found[2]}", labels.copy)
         recipes = [self._trial(n, sorted(passes), plans.get(n, {})) for n, passes in trials.items()]
         if "leftover/training" in self._names:
             # It went on training the winner, which is the trial whose weights have its shapes.
@@ -119,11 +119,11 @@ class _Converter:
 
     def _measurement(self, facts: Mapping[str, dict], recipe: Recipe) -> None:
         gain = {key: facts[key] for key in ("macs_cut", "params_cut", "speedup")}
-        recipe.untrained().place(self._old).recall("gain", lambda: Saved(gain))
+        recipe.untrained().place(self._old).fact("gain", lambda: gain)
         # Version 1 knew no tasks.
         is_whole = facts["score"].get("drop_without_labels") is not None
         if is_whole and facts["score"]["metric"] not in _BY_UNRECORDED_LABELS:
-            recipe.place(self._old).recall("score", lambda: Saved(facts["score"]))
+            recipe.place(self._old).fact("score", lambda: facts["score"])
 
     def _load(self, name: str) -> Saved:
         return self._old.load(name) or Saved()

@@ -50,7 +50,7 @@ class Applier:
     """Hands each step to its technique."""
 
     def __init__(self, techniques: Sequence[Technique[Any]], checkpoint: Checkpoint) -> None:
-        self.techniques, self._checkpoint = techniques, checkpoint
+        self.techniques, self.checkpoint = techniques, checkpoint
         self._by_step = {technique.step: technique for technique in techniques}
 
     def technique_of(self, kind: type[Step]) -> Any:
@@ -59,7 +59,7 @@ class Applier:
     def apply(self, built: Built, *steps: Step) -> Built:
         for step in steps:
             recipe, technique = built.recipe.then(step), self._by_step[type(step)]
-            draft = technique.apply(step, built.draft, recipe.place(self._checkpoint))
+            draft = technique.apply(step, built.draft, recipe.place(self.checkpoint))
             if draft is not built.draft:
                 built = Built(draft, recipe)
         return built

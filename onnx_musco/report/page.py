@@ -43,18 +43,15 @@ def render(report: Report) -> str:
         *(f'<p class="warning">{escape(warning)}</p>' for warning in report.warnings),
         _section(
             "Before and after, with 95% intervals",
-            _table(summary.TOTAL_HEADINGS, map(_cells, summary.total_rows(report))),
+            _table(summary.TOTAL_HEADINGS, summary.total_rows(report)),
         ),
         f'<div class="charts">{_steps(report)}{_training(report)}</div>',
         _examples(report),
-        _widths(report),
+        _section("Narrowed widths", _table(summary.WIDTH_HEADINGS, summary.width_rows(report))),
         _layers(report),
         _reasons("Layers left alone", summary.left_alone(report)),
-        _reasons("Widths left whole", summary.whole_widths(report.widths)),
-        _section(
-            "The run",
-            _table((), map(_cells, [*summary.facts(report), *report.machine.items()]), "facts"),
-        ),
+        _reasons("Widths left whole", summary.whole_widths(report)),
+        _section("The run", _table((), [*summary.facts(report), *report.machine.items()], "facts")),
         _section("To repeat it", f"<pre>{escape(report.command)}</pre>"),
     ]
     policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -66,18 +63,21 @@ def render(report: Report) -> str:
     )
 
 
+class _Markup(str):
+    """A cell that is HTML already. All others are escaped."""
+
+
 def _section(title: str, content: str) -> str:
-    return f"<section><h2>{title}</h2>{content}</section>"
-
-
-def _cells(row: Iterable[str]) -> list[str]:
-    return [escape(cell) for cell in row]
+    return content and f"<section><h2>{title}</h2>{content}</section>"
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") -> str:
-    head = "".join(f"<th>{heading}</th>" for heading in headings)
-    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
-    return f'<table class="{kind}"><tr>{head}</tr>{body}</table>'
+    """Nothing without rows."""
+    head, body = "".join(f"<th>{heading}</th>" for heading in headings), ""
+    for row in rows:
+        cells = (cell if isinstance(cell, _Markup) else escape(cell) for cell in row)
+        body += f"<tr>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+    return body and f'<table class="{kind}"><tr>{head}</tr>{body}</table>'
 
 
 def _steps(report: Report) -> str:
@@ -91,8 +91,7 @@ def _steps(report: Report) -> str:
     chart = line_chart([[each] for each in points], "Speed-up", lost, report.max_drop)
     if report.max_drop is not None:
         chart += f"<p>The dashed line is the limit, --max-drop {report.max_drop:g}.</p>"
-    rows = list(map(_cells, summary.trial_rows(report)))
-    table = _table(summary.TRIAL_HEADINGS, rows, "trials") if rows else ""
+    table = _table(summary.TRIAL_HEADINGS, summary.trial_rows(report), "trials")
     return _section("Loss and speed of what was tried", chart + table)
 
 
@@ -112,7 +111,7 @@ def _examples(report: Report) -> str:
         + _answers(example.before, example.after)
         for example in report.examples
     ]
-    return _section("Samples, before and after", "".join(parts)) if parts else ""
+    return _section("Samples, before and after", "".join(parts))
 
 
 def _answers(before: Answer, after: Answer) -> str:
@@ -140,22 +139,11 @@ def _image(answer: Answer, title: str) -> str:
 def _layers(report: Report) -> str:
     layers = summary.changed_layers(report)
     slowest = max((ms for layer in layers for ms in layer.latency_ms or ()), default=0)
-    rows = [
-        [
-            *_cells(summary.layer_row(layer)),
-            paired_bar(*layer.latency_ms, slowest) if layer.latency_ms else "",
-        ]
-        for layer in layers
-    ]
-    table = _table((*summary.LAYER_HEADINGS, ""), rows, "layers")
-    return _section("Changed layers", table) if rows else ""
-
-
-def _widths(report: Report) -> str:
-    rows = list(map(_cells, summary.width_rows(report)))
-    return _section("Narrowed widths", _table(summary.WIDTH_HEADINGS, rows)) if rows else ""
+    bars = (paired_bar(*each.latency_ms, slowest) if each.latency_ms else "" for each in layers)
+    rows = [(*summary.layer_row(layer), _Markup(bar)) for layer, bar in zip(layers, bars)]
+    return _section("Changed layers", _table((*summary.LAYER_HEADINGS, ""), rows, "layers"))
 
 
 def _reasons(title: str, names_by_reason: dict[str, list[str]]) -> str:
-    rows = [_cells((reason, ", ".join(names))) for reason, names in names_by_reason.items()]
-    return _section(title, _table(("Reason", "Names"), rows, "reasons")) if rows else ""
+    rows = [(reason, ", ".join(names)) for reason, names in names_by_reason.items()]
+    return _section(title, _table(("Reason", "Names"), rows, "reasons"))

@@ -145,13 +145,17 @@ def layer_row(layer: LayerReport) -> Row:
     )
 
 
-def left_alone(report: Report) -> dict[str, list[str]]:
-    """Layers' names by reason."""
+def by_reason(parts: Iterable[LayerReport | WidthReport]) -> dict[str, list[str]]:
+    """The names of those that have one."""
     names: dict[str, list[str]] = {}
-    for layer in report.layers:
-        if layer.reason and not layer.narrowed_to:
-            names.setdefault(layer.reason, []).append(layer.name)
+    for part in parts:
+        if part.reason:
+            names.setdefault(part.reason, []).append(part.name)
     return names
+
+
+def left_alone(report: Report) -> dict[str, list[str]]:
+    return by_reason(layer for layer in report.layers if not layer.narrowed_to)
 
 
 def changed_layers(report: Report) -> list[LayerReport]:
@@ -162,13 +166,8 @@ def width_rows(report: Report) -> list[Row]:
     return [(w.name, w.kind or "", f"{w.units} → {w.keep}") for w in report.widths if w.keep]
 
 
-def whole_widths(widths: Iterable[WidthReport]) -> dict[str, list[str]]:
-    """Their names by reason."""
-    names: dict[str, list[str]] = {}
-    for width in widths:
-        if width.reason and width.reason != DROPPED:
-            names.setdefault(width.reason, []).append(width.name)
-    return names
+def whole_widths(report: Report) -> dict[str, list[str]]:
+    return by_reason(width for width in report.widths if width.reason != DROPPED)
 
 
 def _step_fact(entry: Mapping[str, Any]) -> tuple[str, str] | None:

@@ -27,6 +27,10 @@ class Goal:
         return self.target.measure if self.target else "macs"
 
     @property
+    def is_speed(self) -> bool:
+        return self.measure == "latency"
+
+    @property
     def aim(self) -> Target | None:
         """The cut at which to stop. None if only the limit or the dictated fits end the run."""
         if self.target:

@@ -47,8 +47,7 @@ class Ladder:
             )
         self._margins: list[float] = []
         self.leanest = leanest_plan(costs, self._sites)
-        saved = checkpoint.recall("reachable", lambda: Saved(self._cut(self.leanest)))
-        self.reachable = float(saved.facts)
+        self.reachable = float(checkpoint.fact("reachable", lambda: self._cut(self.leanest)))
         # Timed alone, a layer has its weights in the cache, so it saves less than in the model.
         expected, measured = total_saving(costs, self.leanest), costs.saving_for(self.reachable)
         is_low = not costs.exact and 0 < expected < measured
@@ -65,11 +64,11 @@ class Ladder:
         """
         cut, key = cut * math.prod(self._margins), f"rung/{number}" + "+" * len(self._margins)
 
-        def planned() -> Saved:
+        def planned() -> dict[str, str]:
             plan = self._plan(cut, roughly)
-            return Saved({site.key: _label(site.choices[pick]) for site, pick in plan.items()})
+            return {site.key: _label(site.choices[pick]) for site, pick in plan.items()}
 
-        labels = self._checkpoint.recall(key, planned).facts
+        labels = self._checkpoint.fact(key, planned)
         plan = {
             site: pick
             for site in self._sites

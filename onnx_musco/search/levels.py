@@ -4,13 +4,11 @@ import bisect
 from collections.abc import Mapping
 from typing import Any
 
-from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.events import warn
 from onnx_musco.recipe.plan_file import read_recipe
 from onnx_musco.recipe.recipe import Applier, Built, Recipe
 from onnx_musco.runtime.session import RuntimeFailure
-from onnx_musco.search.goal import Goal
-from onnx_musco.search.measure import Meter, Trial
+from onnx_musco.search.measure import Trial
 from onnx_musco.search.next_level import LevelSearch
 from onnx_musco.search.rewrites import RewriteRaces
 from onnx_musco.search.trials import Candidate, Trials, Verdict, fraction_used
@@ -30,11 +28,8 @@ _NEARLY_SPENT = 0.8
 class Levels:
     """After `choose`, fits go on from the trial `start`, unless the `limit_is_spent`."""
 
-    def __init__(
-        self, goal: Goal, applier: Applier, trials: Trials, meter: Meter, checkpoint: Checkpoint
-    ) -> None:
-        self._goal, self._applier, self._trials = goal, applier, trials
-        self._meter, self._checkpoint = meter, checkpoint
+    def __init__(self, applier: Applier, trials: Trials) -> None:
+        self._goal, self._applier, self._trials = trials.goal, applier, trials
         self._techniques = [
             each
             for each in applier.techniques
@@ -46,7 +41,7 @@ class Levels:
             for each in self._techniques
             if each.required or isinstance(each, Rewriting)
         }
-        self._rewrites = RewriteRaces(applier, meter, checkpoint)
+        self._rewrites = RewriteRaces(applier, trials.meter.deployment)
         self.limit_is_spent = False
         self.start: Trial | None = None
 
@@ -135,21 +130,22 @@ class Levels:
 
         def cut(level: int) -> float:
             steps = self.candidate(original, {technique: level}).last_steps
-            reached = self._meter.cut(self._applier.stand_in(original.draft, steps), aim.measure)
+            draft = self._applier.stand_in(original.draft, steps)
+            reached = self._trials.meter.cut(draft, aim.measure)
             return reached / _TIMING_MARGIN if aim.measure == "latency" else reached
 
-        def needed() -> Saved:
-            return Saved(bisect.bisect_left(range(technique.levels), aim.cut, key=cut))
-
-        return int(self._checkpoint.recall(f"level/{technique.step.name}", needed).facts)
+        return self._applier.checkpoint.fact(
+            f"level/{technique.step.name}",
+            lambda: bisect.bisect_left(range(technique.levels), aim.cut, key=cut),
+        )
 
     def _proposed(self, technique: Measured, level: int, fitted: Built) -> tuple[Step, ...]:
         """A proposal may depend on the clock, so a resumed run takes the one that was made."""
 
-        def propose() -> Saved:
+        def propose() -> dict[str, Any]:
             step = technique.propose(level, fitted.draft)
-            return Saved({"recipe": Recipe((step,) if step else ()).entries()})
+            return {"recipe": Recipe((step,) if step else ()).entries()}
 
-        place = fitted.recipe.place(self._checkpoint)
-        saved = place.recall(f"proposal/{technique.step.name}/{level}", propose)
-        return read_recipe(Entry(saved.facts, "the checkpoint"), fitted.draft.network).steps
+        place = fitted.recipe.place(self._applier.checkpoint)
+        saved = place.fact(f"proposal/{technique.step.name}/{level}", propose)
+        return read_recipe(Entry(saved, "the checkpoint"), fitted.draft.network).steps

@@ -65,7 +65,7 @@ class Meter:
         unlike: Scorer | None = None,
     ) -> None:
         """`unlike` has inputs that are unlike the samples."""
-        self._deployment, self.scorers, self._unlike = deployment, scorers, unlike
+        self.deployment, self.scorers, self._unlike = deployment, scorers, unlike
         self.original_bytes, self._is_external = source.size, len(source.files) > 1
         self._sample = reference.data.sample(0)
         self.original_macs = count_macs(reference.given, reference.given_tensors)
@@ -76,7 +76,7 @@ class Meter:
 
     def cut(self, draft: Draft, measure: str) -> float:
         if measure == "latency":
-            return self._deployment.speedup(draft.finished)
+            return self.deployment.speedup(draft.finished)
         if measure == "size":
             return self.original_bytes / draft.finished.file_bytes(self._is_external)
         if measure == "macs":
@@ -89,12 +89,7 @@ class Meter:
 
     def race(self, first: Draft, second: Draft) -> float:
         """How many times as fast the second is as the first."""
-        deployment = self._deployment
-        return deployment.compare(first.finished, second.finished, deployment.feed).value
+        return self.deployment.compare(first.finished, second.finished, self.deployment.feed).value
 
-    def race_edit(self, before: Draft, after: Draft) -> float:
-        """As `race`, for two models that differ in a few nodes."""
-        return self._deployment.speedup_of_edit(before.finished, after.finished)
-
-    def error_on_unlike(self, network: Network) -> float | None:
-        return self._unlike.output_error(network) if self._unlike else None
+    def error_on_unlike(self, draft: Draft) -> float | None:
+        return self._unlike.output_error(draft.finished) if self._unlike else None

@@ -39,17 +39,16 @@ class CutSearch:
         self._thorough = limit is None or limit.max_drop is not None
         self._expected = limit.expected_harm if limit else None
         self._power = limit.power if limit else 1.0
-        self._base, self._has_result = min(start[1] or 0.0, 0.6), start[1] is not None
-        self._within, self._beyond = (start[0], self._base), (math.inf, math.inf)
-        self.trials, self._seen = 0, [self._within]
+        self._base, self._starts_with_result = min(start[1] or 0.0, 0.6), start[1] is not None
+        self._start: Tried = start[0], self._base
+        self._tried: list[Tried] = []
+
+    @property
+    def trials(self) -> int:
+        return len(self._tried)
 
     def record(self, cut: float, used: float) -> None:
-        self.trials += 1
-        self._seen.append((cut, used))
-        if used <= 1:
-            self._within, self._has_result = (cut, used), True
-        else:
-            self._beyond = cut, used
+        self._tried.append((cut, used))
 
     def time_share(self) -> float:
         """The part of the remaining training time for the next trial."""
@@ -57,24 +56,29 @@ class CutSearch:
         return 0.5 if likely_last else 1 / max(TRIALS - self.trials, 2)
 
     def next_cut(self) -> float | None:
-        (low, low_used), (high, _) = self._within, self._beyond
+        (low, low_used), (high, _) = within, beyond = self._bracket(1)
         if not self.trials:
             return min(self._first_cut(low), self._ceiling)
         found = low == self._ceiling or low_used > (0.9 if self._thorough else 0.6)
-        spent = self.trials >= (TRIALS if self._has_result else _TRIALS_FOR_ANY_RESULT)
+        has_result = self._starts_with_result or any(used <= 1 for _, used in self._tried)
+        spent = self.trials >= (TRIALS if has_result else _TRIALS_FOR_ANY_RESULT)
         if found or spent or high < _CLOSE_ENOUGH * low:
             return None
         # A last trial that breaks the limit is wasted.
         aim = 0.92 if self.trials < TRIALS - 1 else max(0.8, (1 + low_used) / 2)
-        return self._between(self._within, self._beyond, aim)
+        return self._between(within, beyond, aim)
 
     def next_cut_using(self, reach: float) -> float | None:
         """A cut that should use nearly so many times the limit, unless one has been tried."""
-        within = max(each for each in self._seen if each[1] <= max(reach, 1))
-        beyond = min((each for each in self._seen if each > within), default=(math.inf, math.inf))
+        within, beyond = self._bracket(max(reach, 1))
         top = min(beyond[0], self._ceiling)
         found = within[1] > 0.8 * reach or top < _CLOSE_ENOUGH**2 * within[0]
         return None if found else self._between(within, beyond, 0.9 * reach)
+
+    def _bracket(self, reach: float) -> tuple[Tried, Tried]:
+        """The strongest cut that used at most so many times the limit, and the next stronger."""
+        within = max(each for each in (self._start, *self._tried) if each[1] <= reach)
+        return within, min((e for e in self._tried if e > within), default=(math.inf, math.inf))
 
     def _between(self, within: Tried, beyond: Tried, aim: float) -> float:
         (low, low_used), (high, high_used) = within, beyond

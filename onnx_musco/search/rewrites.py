@@ -5,10 +5,9 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
-from onnx_musco.checkpoint import Checkpoint, Saved
 from onnx_musco.recipe.recipe import Applier, Built, Recipe
+from onnx_musco.runtime.deployment import Deployment
 from onnx_musco.runtime.session import RuntimeFailure
-from onnx_musco.search.measure import Meter
 from onnx_musco.techniques.quantize.technique import Quantize
 from onnx_musco.techniques.rewrite.technique import Rewrite, trainable_layers
 from onnx_musco.techniques.technique import Draft, Step
@@ -22,8 +21,8 @@ _LEAST_SPEEDUP = 1.005
 class RewriteRaces:
     """In each precision, a rewrite is timed again only where it replaces further nodes."""
 
-    def __init__(self, applier: Applier, meter: Meter, checkpoint: Checkpoint) -> None:
-        self._applier, self._meter, self._checkpoint = applier, meter, checkpoint
+    def __init__(self, applier: Applier, deployment: Deployment) -> None:
+        self._applier, self._deployment = applier, deployment
         self._winners: dict[tuple[Recipe, tuple[str, ...], Rewrite], tuple[str, ...]] = {}
         self._timed: dict[tuple[str, bool], list[tuple[set[str], float]]] = {}
 
@@ -64,16 +63,16 @@ class RewriteRaces:
             if replaced <= nodes:
                 return speedup
 
-        def race() -> Saved:
+        def race() -> float:
             try:
-                pair = (self._applier.stand_in(each, after) for each in (draft, edited))
-                return Saved(self._meter.race_edit(*pair))
+                pair = (self._applier.stand_in(each, after).finished for each in (draft, edited))
+                return self._deployment.speedup_of_edit(*pair)
             except RuntimeFailure as error:
                 logger.info("with the rewrite %s, the model does not run: %s", name, error)
-                return Saved(0.0)
+                return 0.0
 
         digest = hashlib.sha256(repr((bool(after), sorted(replaced))).encode()).hexdigest()[:16]
-        speedup = float(self._checkpoint.recall(f"rewrite/{name}/{digest}", race).facts)
+        speedup = self._applier.checkpoint.fact(f"rewrite/{name}/{digest}", race)
         logger.info("the rewrite %s gives %.3f times the speed", name, speedup)
         timed.append((replaced, speedup))
         return speedup

@@ -35,8 +35,9 @@ class Schedule:
 
     def __init__(self, seconds: float | None, progress: Progress | None) -> None:
         self._seconds, self._started = seconds, time.monotonic()
+        self._is_watched = self.has_deadline or progress is not None
         self._progress: Progress = progress or (lambda *_: None)
-        self._estimates: Mapping[Stage, float] = {}
+        self._estimates: Mapping[Stage, float] = dict.fromkeys(Stage, 0.0)
         self._taken: dict[Stage, float] = {}
         self._fewest, self._most = Counter[Stage](), Counter[Stage]()
         self._under_way: dict[Stage, float] = {}
@@ -47,8 +48,12 @@ class Schedule:
     def has_deadline(self) -> bool:
         return self._seconds is not None
 
-    def begin(self, estimates: Mapping[Stage, float], training_left: Callable[[], float]) -> None:
-        self._estimates, self._training_left = estimates, training_left
+    def begin(
+        self, estimate: Callable[[], Mapping[Stage, float]], training_left: Callable[[], float]
+    ) -> None:
+        """To `estimate` takes time itself, so that is done only for a deadline or a listener."""
+        if self._is_watched:
+            self._estimates, self._training_left = estimate(), training_left
 
     def foresee(self, fewest: Mapping[Stage, int], most: Mapping[Stage, int]) -> None:
         """The stages that lie before the delivery, at the least and at the most."""

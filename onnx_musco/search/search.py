@@ -1,10 +1,9 @@
 """The search: what needs no fit is tried first, and then fits, until the goal or the limit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
-from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.costs.counted import Costs, MacCosts, ParameterCosts, SizeCosts
 from onnx_musco.costs.latency import LatencyCosts
 from onnx_musco.costs.sites import ChainSite, Plan
@@ -21,11 +20,11 @@ from onnx_musco.search.musco import Musco
 from onnx_musco.search.next_cut import TRIALS, CutSearch
 from onnx_musco.search.schedule import OutOfTime, Schedule, Stage
 from onnx_musco.search.spare_time import SpareTime
-from onnx_musco.search.stop import StopReason
-from onnx_musco.search.trials import Candidate, Trials, Verdict, fraction_used
+from onnx_musco.search.stop import NoFit, StopReason
+from onnx_musco.search.trials import Trials, Verdict, Winner, fraction_used
 from onnx_musco.tasks.limit import Limit
 from onnx_musco.techniques.factorize.rank_rule import RankRule
-from onnx_musco.techniques.finetune import FineTune
+from onnx_musco.techniques.factorize.step import Factorize
 from onnx_musco.techniques.technique import Context, Draft, FittedTechnique, Step
 
 _MAX_OPEN_ROUNDS = 12
@@ -45,37 +44,41 @@ class Search:
         goal: Goal,
         context: Context,
         applier: Applier,
-        trials: Trials,
         meter: Meter,
-        checkpoint: Checkpoint,
         schedule: Schedule,
+        on_best: Callable[[Winner], None],
     ) -> None:
         self._goal, self._context, self._options = goal, context, context.options
-        self._applier, self._trials, self._checkpoint = applier, trials, checkpoint
-        self._original, self._meter = Built(Draft(context.reference.network)), meter
-        self._levels = Levels(goal, applier, trials, meter, checkpoint)
+        self._applier, self._meter, self._schedule = applier, meter, schedule
+        self.trials = Trials(goal, meter, applier.checkpoint, on_best, schedule.has_deadline)
+        self._original = Built(Draft(context.reference.network))
+        self._levels = Levels(applier, self.trials)
         self._musco = Musco(applier, context.options.layer_groups)
         self._fitted = [each for each in applier.techniques if isinstance(each, FittedTechnique)]
-        self._schedule, self.came_to_fits = schedule, False
         self._climbed: tuple[Ladder, CutSearch] | None = None
+        self._no_fit: NoFit | None = NoFit.NOT_NEEDED
 
     def run(self) -> StopReason:
-        goal, trials, schedule = self._goal, self._trials, self._schedule
-        tuner = self._context.tuner
-        estimates = estimate(self._context, self._meter.scorers, self._levels.likely_trials)
-        schedule.begin(estimates, tuner.seconds_left)
-        reason, trials.missed = StopReason.OUT_OF_TIME, [] if schedule.has_deadline else None
+        context, trials, schedule = self._context, self.trials, self._schedule
+        schedule.begin(
+            lambda: estimate(context, self._meter.scorers, self._levels.likely_trials),
+            context.tuner.seconds_left,
+        )
+        reason = StopReason.OUT_OF_TIME
         with schedule.on_time(trials.scored):
             reason = self._search()
+        if reason is StopReason.OUT_OF_TIME:
+            self._no_fit = NoFit.NO_TIME
         best = trials.best
-        if schedule.has_deadline:
-            SpareTime(goal, self._applier, trials, tuner, schedule, self._try_bolder).spend()
-        elif best and trials.a_fit_won() and tuner.has_time_left():
-            # Training time that the search set aside and did not need goes to its winner.
-            trained = self._applier.apply(best.fitted, FineTune())
-            trials.judge(Candidate(trained, best.last_steps, self._applier), goal.binding_limit)
+        SpareTime(self._applier, trials, context.tuner, schedule, self._try_bolder).spend()
         before, after = (each and each.recipe.untrained() for each in (best, trials.best))
         return reason if before == after else StopReason.TIME_SPENT
+
+    def why_no_fit(self) -> NoFit | None:
+        """None if a fit won, or if the layers were weighed and none was worth one."""
+        if any(recipe.all(Factorize) for recipe in self.trials.scored):
+            return None if self.trials.a_fit_won() else NoFit.NONE_WON
+        return self._no_fit
 
     def _search(self) -> StopReason:
         options, scope, schedule = self._options, self._context.scope, self._schedule
@@ -84,13 +87,13 @@ class Search:
         schedule.foresee(_stages(int(fits_follow)), _stages(most))
         with schedule.stage(Stage.LEVELS):
             self._levels.choose(self._original, fits_follow)
-        if not self._goal.dictated and (winner := self._trials.winner):
+        if not self._goal.dictated and (winner := self.trials.winner):
             if self._goal.is_met_by(winner.trial):
                 return StopReason.TARGET_MET
             if self._levels.limit_is_spent:
                 return StopReason.NEAR_LIMIT
         self._require_time(schedule.expected(Stage.SURVEY))
-        self.came_to_fits = True
+        self._no_fit = None
         schedule.foresee(_stages(1, 0), _stages(most, 0))
         if not self._goal.dictated:
             return self._climb()
@@ -103,7 +106,7 @@ class Search:
         """Prices in the goal's measure, for models that end with the steps that need no fit."""
         draft, deployment = self._stand_in(), self._context.deployment
         if self._goal.measure == "size":
-            real, meter = self._trials.best.draft if self._trials.best else draft, self._meter
+            real, meter = self.trials.best.draft if self.trials.best else draft, self._meter
             sizes = meter.original_bytes, meter.cut(real, "size")
             return SizeCosts(draft.network, real.finished, *sizes)
         if self._goal.measure == "params":
@@ -138,14 +141,14 @@ class Search:
                 return StopReason.TARGET_MET
         if model is None:
             return self._without_fits(StopReason.NOTHING_TO_GAIN)
-        if not self._trials.a_fit_won():
+        if not self.trials.a_fit_won():
             return StopReason.NOT_FASTER
         return StopReason.RANKS_SETTLED if rule.settled else StopReason.STEPS_DONE
 
     def _climb(self) -> StopReason:
         """Try the target's rung. If a limit breaks, or stands alone, find the highest within it."""
         goal, aim, start = self._goal, self._goal.aim, self._levels.start
-        parts = self._applier.techniques, self._checkpoint, self._speedup, self._stand_in
+        parts = self._applier.techniques, self._applier.checkpoint, self._speedup, self._stand_in
         with self._schedule.stage(Stage.SURVEY):
             ladder = Ladder(self.costs, *parts)
             gained = start.cut(goal.measure) if start else 1.0
@@ -172,7 +175,7 @@ class Search:
         tried: list[tuple[Plan, Verdict]] = []
         won_at, self._climbed = None, (ladder, cuts)
         while (cut := cuts.next_cut()) is not None:
-            best, plan = self._trials.best, ladder.rung(cuts.trials, cut, roughly=aim is None)
+            best, plan = self.trials.best, ladder.rung(cuts.trials, cut, roughly=aim is None)
             # With coarse ranks, several cuts share a plan.
             verdict = next((each for earlier, each in tried if earlier == plan), None)
             if verdict is None:
@@ -183,7 +186,7 @@ class Search:
             if is_sized and ladder.corrects(cut / verdict.trial.size_cut):
                 continue
             cuts.record(cut, verdict.used)
-            if self._trials.best is not best or (won_at and verdict.accepted):
+            if self.trials.best is not best or (won_at and verdict.accepted):
                 won_at = cut
 
         if won_at == ceiling:
@@ -221,14 +224,14 @@ class Search:
             ladder, cuts = self._climbed
             if cut := cuts.next_cut_using(reach):
                 steps = ladder.steps(ladder.rung(cuts.trials, cut, roughly=self._goal.aim is None))
-                with schedule.on_time(self._trials.scored):
+                with schedule.on_time(self.trials.scored):
                     cuts.record(cut, self._try_rung(steps, self._goal.binding_limit, 0).used)
 
     def _require_time(self, before: float = 0) -> None:
         """A run that has a result starts no fit that it cannot finish and judge."""
         schedule = self._schedule
         fit = _work(_LEAST_EFFORT) * schedule.expected(Stage.FIT)
-        if self._trials.scored and schedule.left() < before + fit + schedule.expected(Stage.JUDGE):
+        if self.trials.scored and schedule.left() < before + fit + schedule.expected(Stage.JUDGE):
             raise OutOfTime
 
     def _allow_time(self, fits: int, trains: bool) -> float:
@@ -244,9 +247,9 @@ class Search:
 
     def _without_fits(self, reason: StopReason) -> StopReason:
         """Why a run that fitted nothing ended: for that reason, unless all its trials failed."""
-        if self._trials.best or not self._trials.scored:
+        if self.trials.best or not self.trials.scored:
             return reason
-        within = self._trials.any_within_limit
+        within = self.trials.any_within_limit
         return StopReason.NOTHING_FASTER if within else StopReason.ALL_BREAK_LIMIT
 
     def _stand_in(self, steps: Sequence[Step] = ()) -> Draft:

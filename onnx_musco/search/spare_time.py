@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from onnx_musco.recipe.recipe import Applier
-from onnx_musco.search.goal import Goal
 from onnx_musco.search.schedule import Schedule, Stage
 from onnx_musco.search.trials import Candidate, Trials, fraction_used
 from onnx_musco.techniques.downscale.technique import Downscale
@@ -20,7 +19,6 @@ _FIRST_REACH, _SECOND_REACH = 1.6, 1.2
 class SpareTime:
     """`try_bolder` is asked for a further candidate that uses so many times the limit."""
 
-    goal: Goal
     applier: Applier
     trials: Trials
     tuner: Tuner
@@ -29,34 +27,35 @@ class SpareTime:
 
     def spend(self) -> None:
         """The first half of the time tells what training wins back, and the second acts on it."""
-        reach, limit = _FIRST_REACH, self.goal.binding_limit
+        # `--train-time` is for fitted models alone.
+        if not (self.schedule.has_deadline or self.trials.a_fit_won()):
+            return
+        reach = _FIRST_REACH
         for share in 0.5, 1.0:
-            if not self._has_time():
+            self._allow_the_rest()
+            if not self.tuner.has_time_left():
                 return
-            missed = self._near_miss(reach) if limit else None
-            if (chosen := missed or self.trials.best or self.trials.unproven) is None:
+            if (missed := self._near_miss(reach)) is None:
+                if winner := self.trials.best or self.trials.unproven:
+                    self._train(winner, 1.0)
                 return
-            self._has_time()
-            trained = self._trained(chosen, share if missed else 1.0)
-            if trained.recipe == chosen.recipe:
+            if (trained := self._train(missed, share)) is None:
                 return
-            with self.schedule.stage(Stage.JUDGE):
-                self.trials.judge(trained, limit)
-            if not missed:
-                return
-            reach = self._used(chosen) / max(self._used(trained), 0.5)
+            reach = self._used(missed) / max(self._used(trained), 0.5)
 
-    def _has_time(self) -> bool:
-        self.tuner.allow(self.schedule.left() - self.schedule.expected(Stage.JUDGE))
-        return self.tuner.has_time_left()
+    def _allow_the_rest(self) -> None:
+        """Of `--time`. The tuner itself keeps count of `--train-time`."""
+        if self.schedule.has_deadline:
+            self.tuner.allow(self.schedule.left() - self.schedule.expected(Stage.JUDGE))
 
     def _near_miss(self, reach: float) -> Candidate | None:
         """The candidate that would win, if training brought all that are in reach within it."""
-        winner = self.trials.winner
-        if winner and self.goal.is_met_by(winner.trial):
+        goal, winner = self.trials.goal, self.trials.winner
+        is_met = winner and goal.is_met_by(winner.trial)
+        if is_met or not (goal.binding_limit and self.trials.keeps_missed):
             return None
         self.try_bolder(reach)
-        latest = {each.recipe.untrained(): each for each in self.trials.missed or ()}
+        latest = {each.recipe.untrained(): each for each in self.trials.missed}
         near = (
             each
             for each in latest.values()
@@ -64,14 +63,19 @@ class SpareTime:
             and (winner is None or each.recipe.untrained() != winner.recipe.untrained())
             and self.trials.could_win(each)
         )
-        return max(near, key=lambda e: self.trials.gain(e).cut(self.goal.measure), default=None)
+        return max(near, key=lambda each: self.trials.gain(each).cut(goal.measure), default=None)
 
     def _used(self, candidate: Candidate) -> float:
-        return fraction_used(self.goal.limit, self.trials.scored[candidate.recipe])
+        return fraction_used(self.trials.goal.limit, self.trials.scored[candidate.recipe])
 
-    def _trained(self, candidate: Candidate, share: float) -> Candidate:
-        """A model is trained at the resolution that it will work at."""
+    def _train(self, candidate: Candidate, share: float) -> Candidate | None:
+        """Train it at the resolution that it will work at, and judge it. None if it is the same."""
+        self._allow_the_rest()
         first = [step for step in candidate.last_steps if isinstance(step, Downscale)]
         rest = tuple(step for step in candidate.last_steps if step not in first)
-        trained = self.applier.apply(candidate.fitted, *first, FineTune(share))
-        return Candidate(trained, rest, self.applier)
+        fitted = self.applier.apply(candidate.fitted, *first, FineTune(share))
+        if (trained := Candidate(fitted, rest, self.applier)).recipe == candidate.recipe:
+            return None
+        with self.schedule.stage(Stage.JUDGE):
+            self.trials.judge(trained, self.trials.goal.binding_limit)
+        return trained

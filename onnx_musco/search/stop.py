@@ -1,6 +1,12 @@
-"""Why a run ended."""
+"""Why a run ended, and why its result has no fit."""
 
 from enum import Enum
+
+
+class NoFit(Enum):
+    NO_TIME = "--time left no room for a fit"
+    NOT_NEEDED = "no fit was needed"
+    NONE_WON = "no fitted model was both better and within the limit"
 
 
 class StopReason(Enum):

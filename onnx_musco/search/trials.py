@@ -2,17 +2,15 @@
 
 import logging
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
-from onnx_musco.checkpoint import Checkpoint, Saved
+from onnx_musco.checkpoint import Checkpoint
 from onnx_musco.recipe.recipe import Applier, Built, Recipe
 from onnx_musco.search.goal import Goal
 from onnx_musco.search.measure import Gain, Meter, Trial, stored_score
 from onnx_musco.tasks.limit import Limit
-from onnx_musco.tasks.scorer import Scorer
 from onnx_musco.tasks.task import Score
-from onnx_musco.techniques.factorize.step import Factorize
 from onnx_musco.techniques.quantize.technique import Quantize
 from onnx_musco.techniques.technique import Draft, Step
 
@@ -69,24 +67,24 @@ class Winner:
     number: int
 
 
+@dataclass
 class Trials:
     """Each recipe is timed once and scored once. `on_best` is told of each new winner.
 
     `unproven` is the best candidate that is within the limit only by the estimate of its drop.
-    `missed` has those that broke the limit, if the run may still train them.
+    Those that broke the limit are `missed`. They take memory, so only some runs keep them.
     """
 
-    def __init__(
-        self, goal: Goal, meter: Meter, checkpoint: Checkpoint, on_best: Callable[[Winner], None]
-    ) -> None:
-        self._goal, self._meter, self._checkpoint, self._on_best = goal, meter, checkpoint, on_best
-        self._gains: dict[Recipe, Gain] = {}
-        self._races: dict[tuple[Recipe, Recipe], float] = {}
-        self.scored: dict[Recipe, Trial] = {}
-        self.best: Candidate | None = None
-        self.unproven: Candidate | None = None
-        self.missed: list[Candidate] | None = None
-        self.any_within_limit = False
+    goal: Goal
+    meter: Meter
+    checkpoint: Checkpoint
+    on_best: Callable[[Winner], None]
+    keeps_missed: bool
+    scored: dict[Recipe, Trial] = field(default_factory=dict)
+    missed: list[Candidate] = field(default_factory=list)
+    best: Candidate | None = None
+    unproven: Candidate | None = None
+    any_within_limit: bool = False
 
     @property
     def winner(self) -> Winner | None:
@@ -104,12 +102,12 @@ class Trials:
         verdict = Verdict(trial, used, rival is None or self._is_worthwhile(trial, rival))
         logger.info("%s", verdict)
         self.any_within_limit |= used <= 1
-        if self.missed is not None and verdict.gains and used > 1:
+        if self.keeps_missed and verdict.gains and used > 1:
             self.missed.append(replace(candidate))
         if verdict.accepted:
             if self._beats(self.best, candidate):
                 self.best = candidate
-                self._on_best(self._as_winner(candidate))
+                self.on_best(self._as_winner(candidate))
         elif verdict.gains and limit and fraction_used(limit.by_estimate, trial) <= 1:
             self._note_unproven(candidate)
         return verdict
@@ -132,22 +130,9 @@ class Trials:
     def a_fit_won(self) -> bool:
         return bool(self.best and self.best.fitted.recipe.steps)
 
-    def fits_lost(self) -> bool:
-        """Whether there were fitted candidates, and none of them won."""
-        return any(recipe.all(Factorize) for recipe in self.scored) and not self.a_fit_won()
-
     def gain(self, candidate: Candidate) -> Gain:
-        recipe = candidate.recipe.untrained()
-        if recipe not in self._gains:
-            saved = recipe.place(self._checkpoint).recall(
-                "gain", lambda: Saved(asdict(self._meter.gain(candidate.draft)))
-            )
-            self._gains[recipe] = Gain(**saved.facts)
-        return self._gains[recipe]
-
-    @property
-    def _by_speed(self) -> bool:
-        return self._goal.measure == "latency"
+        place = candidate.recipe.untrained().place(self.checkpoint)
+        return Gain(**place.fact("gain", lambda: asdict(self.meter.gain(candidate.draft))))
 
     def _as_winner(self, candidate: Candidate) -> Winner:
         recipe = candidate.recipe
@@ -158,11 +143,11 @@ class Trials:
         if self._beats(self.unproven, candidate):
             self.unproven = candidate
             if self.best is None:
-                self._on_best(self._as_winner(candidate))
+                self.on_best(self._as_winner(candidate))
 
     def _beats(self, best: Candidate | None, candidate: Candidate) -> bool:
         if best is None:
-            return not self._by_speed or self.gain(candidate).speedup > 1
+            return not self.goal.is_speed or self.gain(candidate).speedup > 1
         if best.recipe.untrained() == candidate.recipe.untrained():
             old, new = (self._score(each).score.output_error for each in (best, candidate))
             return new < old
@@ -171,61 +156,53 @@ class Trials:
 
     def _progress(self, candidate: Candidate) -> float:
         """How far a candidate gets toward a goal that is not speed."""
-        if self._by_speed:
+        if self.goal.is_speed:
             return 0
-        if self._goal.dictated and self._goal.measure != "size":
+        if self.goal.dictated and self.goal.measure != "size":
             return len(candidate.fitted.recipe.untrained().steps)
-        return self.gain(candidate).cut(self._goal.measure)
+        return self.gain(candidate).cut(self.goal.measure)
 
     def _speedup_over(self, best: Candidate, candidate: Candidate) -> float:
         """Where their own timings are too close to tell, the two are timed side by side."""
         ratio = self.gain(candidate).speedup / self.gain(best).speedup
         if not 1 / _TIMING_DRIFT < ratio < _TIMING_DRIFT:
             return ratio
-        if (pair := (best.recipe, candidate.recipe)) not in self._races:
-            place = candidate.recipe.place(best.recipe.place(self._checkpoint))
-            saved = place.recall(
-                "race", lambda: Saved(self._meter.race(best.draft, candidate.draft))
-            )
-            self._races[pair] = saved.facts
-        return self._races[pair]
+        place = candidate.recipe.place(best.recipe.place(self.checkpoint))
+        return place.fact("race", lambda: self.meter.race(best.draft, candidate.draft))
 
     def _is_worthwhile(self, gain: Gain, rival: Gain) -> bool:
-        measure = self._goal.measure
-        counts_less = not self._by_speed and gain.cut(measure) > rival.cut(measure)
+        measure = self.goal.measure
+        counts_less = not self.goal.is_speed and gain.cut(measure) > rival.cut(measure)
         return counts_less or gain.speedup >= _WORTHWHILE_SPEEDUP * rival.speedup
 
     def _score(self, candidate: Candidate) -> Trial:
         recipe = candidate.recipe
-        if recipe not in self.scored:
-            gain, place = self.gain(candidate), recipe.place(self._checkpoint)
-            most, earlier = self._goal.limit.max_drop, (t.score for t in self.scored.values())
-            broke = [each for each in earlier if most is not None and each.drop.value > most]
-            first, *others = (
-                _scored(scorer, candidate, broke, place.within(f"set{index}") if index else place)
-                for index, scorer in enumerate(self._meter.scorers)
+        if recipe in self.scored:
+            return self.scored[recipe]
+        gain, place = self.gain(candidate), recipe.place(self.checkpoint)
+        most, earlier = self.goal.limit.max_drop, (each.score for each in self.scored.values())
+        broke = [each for each in earlier if most is not None and each.drop.value > most]
+
+        def score(number: int) -> Score:
+            scorer = self.meter.scorers[number]
+            own = place.within(f"set{number}") if number else place
+            return stored_score(
+                own.fact("score", lambda: asdict(scorer.score(candidate.draft.finished, broke)))
             )
-            on_unlike = place.recall(
-                "unlike", lambda: Saved(self._meter.error_on_unlike(candidate.draft.finished))
-            )
-            listed = [each for trial in self.scored.values() for each in trial.training]
-            self.scored[recipe] = Trial(
-                **asdict(gain),
-                score=first,
-                training=[each for each in candidate.fitted.draft.trainings if each not in listed],
-                reduced=any(step.reduces for step in recipe.steps),
-                quantized=bool(recipe.all(Quantize)),
-                other_scores=others,
-                error_on_unlike=on_unlike.facts,
-            )
+
+        first, *others = map(score, range(len(self.meter.scorers)))
+        on_unlike = place.fact("unlike", lambda: self.meter.error_on_unlike(candidate.draft))
+        listed = [each for trial in self.scored.values() for each in trial.training]
+        self.scored[recipe] = Trial(
+            **asdict(gain),
+            score=first,
+            training=[each for each in candidate.fitted.draft.trainings if each not in listed],
+            reduced=any(step.reduces for step in recipe.steps),
+            quantized=bool(recipe.all(Quantize)),
+            other_scores=others,
+            error_on_unlike=on_unlike,
+        )
         return self.scored[recipe]
-
-
-def _scored(scorer: Scorer, candidate: Candidate, broke: list[Score], place: Checkpoint) -> Score:
-    def score() -> Saved:
-        return Saved(asdict(scorer.score(candidate.draft.finished, broke)))
-
-    return stored_score(place.recall("score", score).facts)
 
 
 def fraction_used(limit: Limit, trial: Trial, tried: Iterable[Trial] = ()) -> float:

@@ -45,7 +45,7 @@ def test_help_starts_with_the_five_options_that_most_runs_need(capsys):
     assert listed[:5] == ["--data", "--val-data", "--target", "--max-drop", "--quantize"]
 
 
-def test_the_reports_command_repeats_the_run_and_its_plan_replays(files, capsys):
+def test_the_reports_command_repeats_the_run_and_its_plan_replays(files, capsys, rough_fits):
     flags = "--exclude fc --exclude '*3' --input-shape 1x3x8x8 --align 4 --seed 2 --report r.json"
     report = printed_json(
         f"compress model.onnx --data data.npy --target macs=1.5 --epochs 1 {flags}", capsys
@@ -62,13 +62,13 @@ def test_the_reports_command_repeats_the_run_and_its_plan_replays(files, capsys)
     ]
 
 
-def test_a_goal_that_is_not_met_exits_with_3(files, capsys):
+def test_a_goal_that_is_not_met_exits_with_3(files, capsys, rough_fits):
     assert printed_json(COMPRESS.replace("=2", "=90"), capsys, status=3)["goal_met"] is False
     assert printed_json(f"{COMPRESS} --include fc -o none.onnx", capsys, status=3)["output"] is None
     assert not Path("none.onnx").exists()
 
 
-def test_evaluate_gives_each_models_top1(files, capsys):
+def test_evaluate_gives_each_models_top1(files, capsys, rough_fits):
     main([*COMPRESS.split(), "--fit", "weights"])
     samples = {"x": np.load("data.npy")}
     first, second = (graphs.run(path, samples)[0] for path in ("model.onnx", "model.musco.onnx"))
@@ -117,7 +117,7 @@ def test_bench_covers_each_setting(files, capsys):
     assert all(model["layers_ms"][name] > 0 for name in ("stem", "conv1", "conv2", "conv3"))
 
 
-def test_finetune_writes_its_output(files, capsys):
+def test_finetune_writes_its_output(files, capsys, rough_fits):
     main([*COMPRESS.split(), "--fit", "weights"])
     report = printed_json(
         "finetune model.musco.onnx --teacher model.onnx --data data.npy -o tuned.onnx", capsys
@@ -134,7 +134,7 @@ def test_finetune_writes_its_output(files, capsys):
         "evaluate model.onnx --val-data data.npy",
     ],
 )
-def test_names_from_the_model_stay_text(files, capsys, command):
+def test_names_from_the_model_stay_text(files, capsys, command, rough_fits):
     model, name = graphs.small_cnn(), "[/red]\x1b[2J:smile:"
     model.graph.node[2].name = name
     onnx.save(model, "model.onnx")

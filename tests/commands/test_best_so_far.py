@@ -17,12 +17,15 @@ from onnx_musco.cli.main import main
 from tests import graphs
 from tests.graphs import images, small_cnn
 
-RUN = "compress model.onnx --data data.npy --max-drop 20 --task other --quantize int8 --epochs 0"
+GOAL = "--max-drop 20 --task other --quantize int8"
+RUN = f"compress model.onnx --data data.npy {GOAL} --method svd --epochs 0"
 FRESH = {"x": images(40, seed=9)}
 TERMINATED_IN_THE_FIRST_FIT = """
 import os, signal, sys
 from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.cli.main import main
+from onnx_musco.runtime import timing
+timing._MAX_ROUNDS = 8
 Factorizer.apply = lambda *_: os.kill(os.getpid(), getattr(signal, sys.argv[1]))
 sys.exit(main(sys.argv[2:]))
 """
@@ -75,15 +78,15 @@ def test_a_better_model_takes_its_place_and_no_earlier_file_is_touched(files, mo
     earlier = [Path(f"model.musco{kind}.onnx") for kind in ("", ".best-1", ".best-2")]
     for path in earlier:
         path.write_text("an earlier run's")
-    fail_in_fit(monkeypatch, KeyboardInterrupt(), after=2)
-    command = "compress model.onnx --data data.npy --rate 1.5 --steps 3 --epochs 0"
-    assert main(command.split()) == 130
+    command = "compress model.onnx --data data.npy --rate 1.5 --steps 3 --method svd --epochs 0"
+    with monkeypatch.context() as patch:
+        fail_in_fit(patch, KeyboardInterrupt(), after=2)
+        assert main(command.split()) == 130
     path = named_path(capsys.readouterr().err)
     assert left_behind() == sorted(each.name for each in (path, *earlier))
     assert all(each.read_text() == "an earlier run's" for each in earlier)
-    monkeypatch.undo()
-    two_rounds = compress(files / "model.onnx", files / "data.npy", rate=1.5, steps=2, epochs=0)
-    assert onnx.load(files / path) == two_rounds.model
+    two_rounds = compress("model.onnx", "data.npy", rate=1.5, steps=2, method="svd", epochs=0)
+    assert onnx.load(path) == two_rounds.model
 
 
 def test_a_model_beyond_the_limit_is_not_kept(files, monkeypatch, capsys):
@@ -104,6 +107,6 @@ def test_without_an_output_the_error_names_a_temporary_file(tmp_path, monkeypatc
     assert not list(scratch.iterdir())
     fail_in_fit(monkeypatch, MuscoError("failed"))
     with pytest.raises(MuscoError) as raised:
-        compress(small_cnn(), images(40), max_drop=20, task="other", quantize="int8")
+        compress(small_cnn(), images(40), max_drop=20, task="other", quantize="int8", method="svd")
     path = named_path(*raised.value.__notes__)
     assert 0 < graphs.output_error(path, small_cnn(), FRESH) < 0.2

@@ -44,7 +44,7 @@ def test_evbmf_steps_end_when_the_ranks_settle():
 
 @pytest.mark.parametrize("method", ["auto", "tucker2", "cp3", "cp4", "spatial", "svd"])
 @pytest.mark.parametrize(("measure", "field"), [("macs", "macs"), ("params", "parameters")])
-def test_targets_are_met_and_barely_overshot(method, measure, field):
+def test_targets_are_met_and_barely_overshot(method, measure, field, rough_fits):
     result, report = compress(
         small_cnn(), images(60), target=f"{measure}=2.5", method=method, align=1, epochs=0
     )
@@ -54,7 +54,7 @@ def test_targets_are_met_and_barely_overshot(method, measure, field):
     assert report.goal_met and report.stop == "the target is met"
 
 
-def test_macs_are_counted_as_by_hand():
+def test_macs_are_counted_as_by_hand(rough_fits):
     report = compress(small_cnn(), plan=graphs.plan(conv3=("cp3", 16)), fit="weights").report
     rest = 64 * 9 * (3 * 32 + 2 * 32 * 32) + 48 * 10
     assert report.before.macs == rest + 16 * 9 * 32 * 48
@@ -76,7 +76,7 @@ def test_the_budget_goes_where_it_matters_and_beats_a_uniform_rate():
     assert graphs.output_error(auto, model, data) < 0.1 * graphs.output_error(uniform, model, data)
 
 
-def test_auto_steps_come_down_to_the_target_by_equal_factors():
+def test_auto_steps_come_down_to_the_target_by_equal_factors(rough_fits):
     _, report = compress(small_cnn(), images(60), target="macs=3.375", steps=3, align=1, epochs=0)
     np.testing.assert_allclose(
         [step.macs_cut for step in report.steps], [1.5, 2.25, 3.375], rtol=0.04
@@ -98,7 +98,7 @@ def test_layer_groups_fine_tune_after_each_part():
     assert [len(step.training) for step in report.steps] == [3, 3]
 
 
-def test_compressing_a_compressed_model_goes_on_from_its_chains():
+def test_compressing_a_compressed_model_goes_on_from_its_chains(rough_fits):
     once, first = compress(
         small_cnn(), images(60), target="macs=2", method="cp3", align=4, exclude="fc", epochs=0
     )
@@ -122,14 +122,14 @@ def test_patterns_choose_layers_by_node_or_weight_and_others_keep_their_weights(
     )
 
 
-def test_the_first_layer_is_left_alone_and_ranks_are_aligned():
+def test_the_first_layer_is_left_alone_and_ranks_are_aligned(rough_fits):
     report = compress(small_cnn(), images(40), target="macs=2", epochs=0).report
     assert "first layer" in graphs.reasons(report)["stem"]
     assert {rank % 16 for _, *ranks in graphs.ranks(report).values() for rank in ranks} == {0}
 
 
 @pytest.mark.parametrize("options", [{"epochs": 1}, {"epochs": 0, "quantize": "int8"}])
-def test_a_first_layer_with_a_large_kernel_shares_the_budget(options):
+def test_a_first_layer_with_a_large_kernel_shares_the_budget(options, rough_fits):
     model = graphs.parse(
         """(float[n,3,16,16] x) => (float[n,8,8,8] y) {
             [stem] a = Conv<strides=[2,2], pads=[3,3,3,3]>(x, w) b = Relu(a) [last] y = Conv(b, v)
@@ -145,7 +145,7 @@ def test_a_first_layer_with_a_large_kernel_shares_the_budget(options):
     assert "first layer" in graphs.reasons(by_rule)["stem"]
 
 
-def test_runs_repeat_and_a_report_replays_its_ranks():
+def test_runs_repeat_and_a_report_replays_its_ranks(rough_fits):
     first, second = (
         compress(small_cnn(), images(40), target="macs=2", align=4, epochs=1) for _ in range(2)
     )
@@ -191,14 +191,14 @@ def test_the_papers_rules_keep_the_last_step_within_max_drop():
     assert report.after.score == report.steps[-2].score
 
 
-def test_a_set_too_small_to_judge_the_limit_is_warned_of():
+def test_a_set_too_small_to_judge_the_limit_is_warned_of(rough_fits):
     report = compress(
         small_cnn(), images(100), max_drop=1, rate=1.2, steps=1, align=1, epochs=0
     ).report
     assert any("too few to vouch" in warning for warning in report.warnings)
 
 
-def test_samples_that_were_fitted_on_are_never_scored():
+def test_samples_that_were_fitted_on_are_never_scored(rough_fits):
     data = images(100)
     report = compress(small_cnn(), data, val_data=data, rate=2, fit="weights", epochs=0).report
     assert report.after.score.samples == 20
@@ -234,19 +234,19 @@ def test_without_data_other_inputs_are_fitted_gently_or_not_at_all():
     assert not plain(graphs.weight(96, 96)).changed
 
 
-def test_a_ruined_result_is_called_so():
+def test_a_ruined_result_is_called_so(rough_fits):
     model = graphs.convolution(graphs.weight(32, 32, 3, 3))
     report = compress(model, graphs.normal(20, 32, 6, 6), target="macs=8", align=1, epochs=0).report
     assert any("far from the original" in warning for warning in report.warnings)
 
 
-def test_a_target_out_of_reach_says_what_is_reachable():
+def test_a_target_out_of_reach_says_what_is_reachable(rough_fits):
     report = compress(small_cnn(), images(60), target="macs=50", epochs=0).report
     assert "out of reach: the smallest chains give macs=" in report.warnings[0]
     assert not report.goal_met
 
 
-def test_int8_stacks_on_the_chains():
+def test_int8_stacks_on_the_chains(rough_fits):
     plain = compress(small_cnn(), images(100), target="macs=1.5", epochs=0)
     result, report = compress(
         small_cnn(), images(100), target="macs=1.5", quantize="int8", epochs=0
@@ -259,7 +259,7 @@ def test_int8_stacks_on_the_chains():
     assert result.opset_import == small_cnn().opset_import
 
 
-def test_progress_is_reported_and_nothing_is_printed(capfd):
+def test_progress_is_reported_and_nothing_is_printed(capfd, rough_fits):
     seen = {}
     compress(
         small_cnn(),

@@ -99,7 +99,7 @@ def test_compress_refuses_to_write_over_what_it_reads(project, capfd, command, n
     assert_refused(command, needed, capfd)
 
 
-def test_finetune_refuses_to_write_over_what_it_reads(project, capfd):
+def test_finetune_refuses_to_write_over_what_it_reads(project, capfd, rough_fits):
     compress("model.onnx", plan="plan.json", fit="weights", output="chains.onnx")
     assert_refused(f"{FINETUNE} -o val/labels.csv", "labels.csv", capfd)
     assert_refused(f"{FINETUNE} -o model.onnx", "model.onnx", capfd)
@@ -119,7 +119,7 @@ def test_a_file_that_the_callers_own_reader_opens_is_an_input_too(files):
         compress("model.onnx", feeds(), output="data.npy")
 
 
-def test_a_command_can_be_repeated_with_its_outputs_among_the_samples(project):
+def test_a_command_can_be_repeated_with_its_outputs_among_the_samples(project, rough_fits):
     command = f"{ON_IMAGES} -o val/out.onnx --report val/out.json --workdir val/state".split()
     assert main(command) == 0
     first = Path("val/out.onnx").read_bytes()

@@ -9,6 +9,8 @@ from onnx_musco.graph.find import find_layers
 from tests import graphs
 from tests.graphs import images, small_cnn
 
+pytestmark = pytest.mark.usefixtures("rough_fits")
+
 
 @functools.cache
 def in_two_rounds():

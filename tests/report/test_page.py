@@ -22,7 +22,7 @@ NAME = "</td><script>document.title='ran'</script><img src=x>"
 def report():
     model = small_cnn()
     model.graph.node[0].name, model.graph.node[2].name = f"{NAME}0", NAME
-    return compress(model, images(60), rate=2, steps=2, align=4, epochs=1).report
+    return compress(model, images(60), rate=2, steps=2, method="svd", align=4, epochs=1).report
 
 
 def test_the_page_needs_nothing_else_and_holds_the_figures(report):

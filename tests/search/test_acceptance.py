@@ -48,7 +48,7 @@ def test_where_int8_wins_since_no_fit_is_faster_the_reason_says_so(machine, monk
     assert "better and within the limit" in graphs.reasons(report)["conv1"]
 
 
-def test_a_timing_that_drifted_does_not_pick_the_winner(machine, monkeypatch):
+def test_a_timing_that_drifted_does_not_pick_the_winner(machine, monkeypatch, rough_fits):
     """INT8 is 5% faster, but the fitted float model's own timing comes out 10% too well."""
     machine.update(int8=0.95, node=0, crowding=1)
     gain = Meter.gain

@@ -13,6 +13,8 @@ from onnx_musco.runtime.providers import Device
 from tests import graphs
 from tests.graphs import images, small_cnn
 
+pytestmark = pytest.mark.usefixtures("rough_fits")
+
 
 def faster(cut, **options):
     return compress(

@@ -45,7 +45,7 @@ def work(now, machine, monkeypatch):
 
 def run_stages(now, progress, slowness):
     schedule, one_fit = Schedule(None, progress), dict.fromkeys(Stage, 1)
-    schedule.begin(ESTIMATES, float)
+    schedule.begin(lambda: ESTIMATES, float)
     schedule.foresee(one_fit, one_fit | {Stage.FIT: 3, Stage.JUDGE: 3})
     for stage in [Stage.LEVELS, Stage.SURVEY, *[Stage.FIT, Stage.JUDGE] * 3, Stage.DELIVERY]:
         with schedule.stage(stage):
@@ -86,7 +86,7 @@ def test_a_fit_that_overruns_is_given_up_for_the_best_model_so_far(now, work, mo
     assert is_int8(model) and not any(step.reduced for step in report.steps)
 
 
-def test_a_short_time_still_gives_the_target_from_fewer_rows(now, work, monkeypatch):
+def test_a_short_time_still_gives_the_target_from_fewer_rows(now, work, monkeypatch, rough_fits):
     rows, add = [], PatchMoments.add
     monkeypatch.setattr(PatchMoments, "add", lambda s, p, *r: rows.append(len(p)) or add(s, p, *r))
     options = {"target": "macs=2", "task": "other", "epochs": 0, "progress": work}
@@ -108,10 +108,21 @@ def test_spare_time_trains_a_rung_that_the_fit_alone_could_not_hold(now, work):
     assert report.stop.startswith("--time is spent")
 
 
+@pytest.mark.parametrize(
+    ("options", "calls"), [({}, 0), ({"time": "1h"}, 1), ({"progress": lambda *_: None}, 1)]
+)
+def test_durations_are_estimated_only_for_a_deadline_or_a_listener(monkeypatch, options, calls):
+    made = []
+    monkeypatch.setattr(search, "estimate", lambda *_: made.append(1) or ESTIMATES)
+    goal = {"target": "macs=2", "method": "svd", "task": "other", "epochs": 0}
+    assert compress(redundant_cnn(), samples()[:20], **goal, **options).report.goal_met
+    assert len(made) == calls
+
+
 def test_with_a_deadline_the_whole_run_is_that_long(now):
     told = []
     schedule = Schedule(600, lambda *event: told.append(event))
-    schedule.begin(ESTIMATES, float)
+    schedule.begin(lambda: ESTIMATES, float)
     with schedule.stage(Stage.FIT):
         now[0] += 7
         schedule("Fitting layers", 0, 1)
