@@ -160,13 +160,18 @@ def stored_version(folder: Path) -> int | None:
 
 
 def _compare_runs(manifest: Path, identity: Mapping[str, Any]) -> tuple[int, list[str]]:
-    """The stored run's format version, and the keys in which it differs."""
+    """The stored run's format version, and the keys in which it differs.
+
+    A key that it lacks is taken for an option of a later release.
+    """
+    damaged = InputError(f"{manifest} is damaged; use another --workdir")
     try:
         stored = json.loads(read_text(manifest))
-        newer, run = stored["format_version"] > FORMAT_VERSION, dict(stored["run"])
+        version, run = stored["format_version"], dict(stored["run"])
+        if version > FORMAT_VERSION:
+            raise InputError(f"a newer onnx-musco wrote {manifest}; upgrade onnx-musco")
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise InputError(f"{manifest} is damaged; use another --workdir") from error
-    if newer:
-        raise InputError(f"a newer onnx-musco wrote {manifest}; upgrade onnx-musco")
-    changed = [key for key, value in run.items() if identity.get(key) != value]
-    return int(stored["format_version"]), changed
+        raise damaged from error
+    if version not in range(1, FORMAT_VERSION + 1) or not run.keys() >= {"model", "data"}:
+        raise damaged
+    return int(version), [key for key, value in run.items() if identity.get(key) != value]

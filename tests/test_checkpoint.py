@@ -103,6 +103,17 @@ def test_another_runs_checkpoint_is_refused(tmp_path, rough_fits):
         compress(**run, resume=True)
 
 
+@pytest.mark.parametrize(
+    "edit", [*({"format_version": v} for v in (float("nan"), 0, 2.5, "3")), {"run": {"data": 1}}]
+)
+def test_a_manifest_that_does_not_say_whose_it_is_or_its_version_is_refused(tmp_path, edit):
+    identity = {"model": "a", "data": 1}
+    stored = {"format_version": 3, "run": identity} | edit
+    (tmp_path / "checkpoint.json").write_text(json.dumps(stored))
+    with pytest.raises(InputError, match="is damaged"):
+        checkpoint.Checkpoint.open(tmp_path, identity, resume=True)
+
+
 def test_another_goal_reuses_the_survey_and_gives_what_a_fresh_run_does(tmp_path, rough_fits):
     def run(target, **options):
         activities = set()

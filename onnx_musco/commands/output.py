@@ -1,5 +1,6 @@
 """Write a model, check it, and only then put it in its place."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,6 @@ import onnx
 from onnx_musco.arrays import Feed, as_array
 from onnx_musco.checkpoint import stored_files
 from onnx_musco.commands.invocation import Arguments
-from onnx_musco.commands.shared import paths_among
 from onnx_musco.data.sources import each_set
 from onnx_musco.errors import InputError, MuscoError, first_line
 from onnx_musco.files import require_writable, same_file, scratch_folder, watching
@@ -35,8 +35,8 @@ def protecting_inputs(given: Arguments, options: TrainingOptions, *named: object
     workdir = options.workdir
     manifests, pieces = ([], []) if workdir is None else stored_files(Path(workdir))
     scored = *each_set(given.val_data), *options.label_paths()
-    arguments = given.model, given.data, *scored, options.tokenizer
-    taken = [*paths_among([*arguments, *named]), *manifests, *pieces]
+    arguments = given.model, given.data, *scored, options.tokenizer, *named, *manifests, *pieces
+    taken = [Path(each) for each in arguments if isinstance(each, str | os.PathLike)]
     for path in outputs:
         require_writable(path)
         if clash := next((other for other in taken if same_file(path, other)), None):

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -58,10 +58,6 @@ def own_metric(
     if command:
         return OwnMetric(command, MetricCommand(command, options.metric_timeout), given)
     return OwnMetric("the metric", lambda each: metric(each.to_proto()), given) if metric else None
-
-
-def paths_among(values: Iterable[object]) -> list[Path]:
-    return [Path(value) for value in values if isinstance(value, str | os.PathLike)]
 
 
 def open_all(models: ModelLike | Sequence[ModelLike], options: InputOptions) -> list[LoadedModel]:

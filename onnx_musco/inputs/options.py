@@ -56,9 +56,10 @@ def _option(
     return field(default=default, metadata=metadata)
 
 
-_main, _goal, _samples, _task, _timing, _training, _ranks, _run = (
-    partial(_option, panel) for panel in Panel if panel is not Panel.OUTPUT
-)
+_main, _goal = partial(_option, Panel.MAIN), partial(_option, Panel.GOAL)
+_samples, _task = partial(_option, Panel.SAMPLES), partial(_option, Panel.TASK)
+_timing, _training = partial(_option, Panel.TIMING), partial(_option, Panel.TRAINING)
+_ranks, _run = partial(_option, Panel.RANKS), partial(_option, Panel.RUN)
 
 
 @dataclass(frozen=True)

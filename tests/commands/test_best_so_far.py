@@ -26,6 +26,7 @@ from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.cli.main import main
 from onnx_musco.runtime import timing
 timing._MAX_ROUNDS = 8
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests may run under nohup.
 Factorizer.apply = lambda *_: os.kill(os.getpid(), getattr(signal, sys.argv[1]))
 sys.exit(main(sys.argv[2:]))
 """
@@ -78,14 +79,15 @@ def test_a_better_model_takes_its_place_and_no_earlier_file_is_touched(files, mo
     earlier = [Path(f"model.musco{kind}.onnx") for kind in ("", ".best-1", ".best-2")]
     for path in earlier:
         path.write_text("an earlier run's")
-    command = "compress model.onnx --data data.npy --rate 1.5 --steps 3 --method svd --epochs 0"
+    command = "compress model.onnx --data data.npy --rate 1.5 --steps 3 --method svd --align 1 --epochs 0"
     with monkeypatch.context() as patch:
         fail_in_fit(patch, KeyboardInterrupt(), after=2)
         assert main(command.split()) == 130
     path = named_path(capsys.readouterr().err)
     assert left_behind() == sorted(each.name for each in (path, *earlier))
     assert all(each.read_text() == "an earlier run's" for each in earlier)
-    two_rounds = compress("model.onnx", "data.npy", rate=1.5, steps=2, method="svd", epochs=0)
+    options = {"rate": 1.5, "method": "svd", "align": 1, "epochs": 0}
+    two_rounds = compress("model.onnx", "data.npy", steps=2, **options)
     assert onnx.load(path) == two_rounds.model
 
 

@@ -16,6 +16,8 @@ from tests import graphs
 from tests.graphs import images, small_cnn
 from tests.search.test_fastest import fastest, is_int8, redundant_cnn, samples
 
+pytestmark = pytest.mark.usefixtures("rough_fits")
+
 
 def test_where_int8_wins_since_every_fit_breaks_the_limit_the_reason_says_so():
     model = graphs.parse(
@@ -48,7 +50,7 @@ def test_where_int8_wins_since_no_fit_is_faster_the_reason_says_so(machine, monk
     assert "better and within the limit" in graphs.reasons(report)["conv1"]
 
 
-def test_a_timing_that_drifted_does_not_pick_the_winner(machine, monkeypatch, rough_fits):
+def test_a_timing_that_drifted_does_not_pick_the_winner(machine, monkeypatch):
     """INT8 is 5% faster, but the fitted float model's own timing comes out 10% too well."""
     machine.update(int8=0.95, node=0, crowding=1)
     gain = Meter.gain

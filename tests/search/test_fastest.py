@@ -7,6 +7,7 @@ from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.report.page import render
 from tests import graphs
 
+pytestmark = pytest.mark.usefixtures("rough_fits")
 USUAL = {"quantize": "auto", "task": "other", "align": 16, "method": "cp3", "epochs": 0}
 
 

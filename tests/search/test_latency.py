@@ -30,14 +30,14 @@ def test_the_plan_is_corrected_until_the_whole_model_meets_the_target(machine, c
 
 
 def test_timings_are_cached_by_setting(machine, tmp_path):
-    faster(1.5)
+    faster(1.5, method="svd")
     first = machine["timed alone"]
-    faster(1.7)
+    faster(1.7, method="svd")
     assert machine["timed alone"] == first > 0
     for path in (tmp_path / "cache").iterdir():
         path.write_text("[damaged")
-    faster(1.5)
-    faster(1.5, batch=2)
+    faster(1.5, method="svd")
+    faster(1.5, method="svd", batch=2)
     assert machine["timed alone"] == 3 * first
 
 

@@ -114,7 +114,7 @@ def test_spare_time_trains_a_rung_that_the_fit_alone_could_not_hold(now, work):
 def test_durations_are_estimated_only_for_a_deadline_or_a_listener(monkeypatch, options, calls):
     made = []
     monkeypatch.setattr(search, "estimate", lambda *_: made.append(1) or ESTIMATES)
-    goal = {"target": "macs=2", "method": "svd", "task": "other", "epochs": 0}
+    goal = {"target": "macs=1.5", "method": "svd", "task": "other", "epochs": 0}
     assert compress(redundant_cnn(), samples()[:20], **goal, **options).report.goal_met
     assert len(made) == calls
 
