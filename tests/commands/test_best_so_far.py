@@ -79,10 +79,10 @@ def test_a_better_model_takes_its_place_and_no_earlier_file_is_touched(files, mo
     earlier = [Path(f"model.musco{kind}.onnx") for kind in ("", ".best-1", ".best-2")]
     for path in earlier:
         path.write_text("an earlier run's")
-    command = "compress model.onnx --data data.npy --rate 1.5 --steps 3 --method svd --align 1 --epochs 0"
+    flags = "--rate 1.5 --steps 3 --method svd --align 1 --epochs 0"
     with monkeypatch.context() as patch:
         fail_in_fit(patch, KeyboardInterrupt(), after=2)
-        assert main(command.split()) == 130
+        assert main(f"compress model.onnx --data data.npy {flags}".split()) == 130
     path = named_path(capsys.readouterr().err)
     assert left_behind() == sorted(each.name for each in (path, *earlier))
     assert all(each.read_text() == "an earlier run's" for each in earlier)

@@ -7,7 +7,6 @@ from onnx_musco.calibrate.factorizer import Factorizer
 from onnx_musco.report.page import render
 from tests import graphs
 
-pytestmark = pytest.mark.usefixtures("rough_fits")
 USUAL = {"quantize": "auto", "task": "other", "align": 16, "method": "cp3", "epochs": 0}
 
 
@@ -70,7 +69,7 @@ def test_int8_alone_wins_where_no_chain_is_faster(machine):
 
 
 @pytest.mark.parametrize("goal", [{}, {"target": "macs=1.5", "max_drop": None}])
-def test_the_model_stays_float_where_int8_is_slower(machine, goal):
+def test_the_model_stays_float_where_int8_is_slower(machine, rough_fits, goal):
     machine["int8"] = 1.5
     model, report = fastest(**{"max_drop": 20, **goal})
     assert not is_int8(model) and not report.quantized
@@ -106,7 +105,7 @@ def test_a_model_that_is_no_faster_is_not_the_fastest(machine):
     assert report.steps and not report.changed and not report.goal_met
 
 
-def test_training_that_gave_a_stronger_cut_nothing_is_not_tried_on_milder_ones():
+def test_training_that_gave_a_stronger_cut_nothing_is_not_tried_on_milder_ones(rough_fits):
     _, report = compress(redundant_cnn(), samples(), target="macs=6", max_drop=12, task="other")
     first, *later = report.steps
     assert first.training and later and not any(step.training for step in later)
