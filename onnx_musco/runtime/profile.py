@@ -1,12 +1,13 @@
 """Where a model's time goes, from ONNX Runtime's profiler."""
 
+import contextlib
 import json
 import math
 import re
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -103,7 +104,7 @@ def speedup_by_kernels(first: Model, second: Model, device: Device, feed: Feed) 
     return float(before / max(after, 1))
 
 
-def _fastest(events: list[dict]) -> list[tuple[str, float]]:
+def _fastest(events: Iterable[dict]) -> list[tuple[str, float]]:
     """For each node, what identifies its work, and its shortest time, which nothing interrupted."""
     times = defaultdict(list)
     for event in filter(_is_node, events):
@@ -114,18 +115,16 @@ def _fastest(events: list[dict]) -> list[tuple[str, float]]:
     return [(kind, min(each)) for (_, kind), each in times.items()]
 
 
-def _durations(events: list[dict], device: Device) -> dict[tuple[str, str, str], list[float]]:
+def _durations(events: Iterable[dict], device: Device) -> dict[tuple[str, str, str], list[float]]:
     """By node, operator and kernel. A node's own event on a GPU ends once its work is queued."""
-    kernels = [event for event in events if event.get("cat") == "Kernel"]
-    if device.provider == CUDA and not kernels:
-        return {}
-    on_host = [event for event in events if _is_node(event) and event["args"]["provider"] == CPU]
-    durations = defaultdict(list)
-    for event in (*on_host, *kernels):
-        node = event["args"].get("parent_name", event["name"]).removesuffix(_SUFFIX)
-        operator = event["args"].get("op_name") or "other kernels"
-        durations[node, operator, event["name"]].append(event["dur"] * 1e-6)
-    return durations
+    durations, has_kernels = defaultdict(list), False
+    for event in events:
+        has_kernels |= (is_kernel := event.get("cat") == "Kernel")
+        if is_kernel or (_is_node(event) and event["args"]["provider"] == CPU):
+            node = event["args"].get("parent_name", event["name"]).removesuffix(_SUFFIX)
+            operator = event["args"].get("op_name") or "other kernels"
+            durations[node, operator, event["name"]].append(event["dur"] * 1e-6)
+    return durations if has_kernels or device.provider != CUDA else {}
 
 
 def _is_node(event: dict) -> bool:
@@ -134,7 +133,7 @@ def _is_node(event: dict) -> bool:
 
 def _trace(
     models: Sequence[Model], device: Device, feed: Feed, runs: int, seconds: float = math.inf
-) -> list[list[dict]]:
+) -> list[Iterator[dict]]:
     """Each model's events. They take turns, so that drift in the machine hits all alike."""
     with tempfile.TemporaryDirectory(prefix="onnx-musco-") as folder:
         sessions = [
@@ -147,19 +146,16 @@ def _trace(
                 break
             for session in sessions:
                 session.run(feed)
-        paths = (Path(session.inner.end_profiling()) for session in sessions)
-        return [_events(path.read_text(errors="replace")) for path in paths]
+        paths = [Path(session.inner.end_profiling()) for session in sessions]
+        del sessions, session
+        return [_events(path.read_text(errors="replace").splitlines()) for path in paths]
 
 
-def _events(text: str) -> list[dict]:
-    """One event a line. The profiler does not escape names, so a line may not parse."""
-    events = []
-    for line in text.splitlines():
-        try:
-            events.append(json.loads(line.rstrip(", ")))
-        except ValueError:
-            continue
-    return events
+def _events(lines: Iterable[str]) -> Iterator[dict]:
+    """One at a time, since a deep model has many. Names are not escaped, so some do not parse."""
+    for line in lines:
+        with contextlib.suppress(ValueError):
+            yield json.loads(line.rstrip(", "))
 
 
 def _owners(network: Network, layers: Sequence[Layer]) -> dict[str, str]:
