@@ -12,6 +12,7 @@ from onnx_musco import InputError
 from onnx_musco.algebra.products import add_outer_products
 from onnx_musco.graph.load import load
 from onnx_musco.runtime import timing
+from onnx_musco.runtime.cache import CachedSession
 from onnx_musco.runtime.multiplier import RuntimeMultiplier
 from onnx_musco.runtime.providers import CPU, CUDA, TENSORRT, Device
 from onnx_musco.runtime.session import Session
@@ -76,6 +77,19 @@ def test_large_weights_reach_the_runtime_unserialized_and_stay_as_they_are(ir_ve
         assert graphs.relative(got, wanted) < 1e-6
         np.testing.assert_equal(given, network.weights)
     assert max(sizes) < 1.2 * weights["unread"].nbytes
+
+
+@pytest.mark.parametrize(
+    ("newest", "key", "kept"),
+    [(False, 1, True), (False, 2, False), (True, 0, False), (True, 1, True)],
+)
+def test_a_full_cache_keeps_the_first_results_or_the_newest(newest, key, kept, monkeypatch):
+    monkeypatch.setattr("onnx_musco.runtime.cache.affordable", lambda size: size)
+    network = graphs.network(graphs.parse("(float[1] x) => (float[1] y) { y = Neg(x) }"))
+    session = CachedSession(network, Device(), capacity=8, newest=newest)
+    for each in (0, 1, None, 2):
+        session.run(each, {"x": np.float32([each or 0])})
+    assert session.run(key, {"x": np.float32([9])})["y"] == (-key if kept else -9)
 
 
 @needs_cuda
