@@ -8,7 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
+import scipy.linalg
 
+from onnx_musco.algebra.linalg import TINY
 from onnx_musco.algebra.products import product
 from onnx_musco.arrays import Array, Shape
 
@@ -72,10 +75,49 @@ def partial_products(packed: Stages) -> list[Array]:
     return products
 
 
+def grams(packed: Stages) -> list[Array]:
+    """The Gram matrix of each partial product, without forming the products."""
+    first = packed[0].reshape(len(packed[0]), -1)
+    found = [first @ first.T]
+    for stage in packed[1:]:
+        rows = stage.reshape(len(stage), -1)
+        if is_depthwise(stage, len(found[-1])):
+            found.append(found[-1] * (rows @ rows.T))
+        else:
+            mixed = stage.reshape(-1, stage.shape[2]) @ found[-1]
+            found.append(mixed.reshape(rows.shape) @ rows.T)
+    return found
+
+
 def compose(stages: Stages) -> Array:
     kernel = np.broadcast_shapes(*(stage.shape[2:] for stage in stages))
     packed = partial_products([pack(stage) for stage in stages])[-1]
     return unpack(packed, (len(stages[-1]), stages[0].shape[1], *kernel))
+
+
+def mix_inner_channels(stages: Stages) -> list[Array]:
+    """The same product, with the inner channels in the basis that rounding harms least.
+
+    An SVD leaves most of the signal in a few channels, so their rounding errors count in full. Here
+    each singular value is shared equally between the two sides, and then a cosine transform spreads
+    it over all channels. The stages must be whitened. CP's channels cannot be mixed.
+    """
+    packed = [pack(stage).astype(float) for stage in stages]
+    if any(is_depthwise(stage, len(below)) for below, stage in zip(packed, packed[1:])):
+        return list(stages)
+    for index in range(len(packed) - 1):
+        below = _ridged(grams(packed[: index + 1])[-1])
+        above = _ridged(grams([stage.T for stage in packed[:index:-1]])[-1])
+        squares, vectors = scipy.linalg.eigh(above, below, type=2)
+        scaled = (vectors * np.abs(squares) ** 0.25).T
+        mixing = scipy.fft.idct(scaled[::-1], axis=0, norm="ortho")
+        packed[index] = np.tensordot(mixing, packed[index], 1)
+        packed[index + 1] = packed[index + 1] @ np.linalg.inv(mixing)
+    return [unpack(new, old.shape).astype(old.dtype) for new, old in zip(packed, stages)]
+
+
+def _ridged(gram: Array) -> Array:
+    return gram + (1e-6 * np.mean(np.diag(gram)) + TINY) * np.eye(len(gram))
 
 
 def balance(stages: Stages) -> list[Array]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from onnx_musco.algebra.chain import Choice, Stages, balance, compose, pack, unpack
+from onnx_musco.algebra.chain import Choice, Stages, balance, compose, mix_inner_channels, pack, unpack
 from onnx_musco.algebra.covariance import PatchMoments
 from onnx_musco.algebra.linalg import TINY, dot, leading_eigenvectors
 from onnx_musco.algebra.method import Hints
@@ -26,12 +26,16 @@ _VARIANCE_GAINS = (0.5, 3.0)
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`weight`: (out, in, *kernel). To recompress, `start` holds the stages that make it."""
+    """`weight`: (out, in, *kernel). To recompress, `start` holds the stages that make it.
+
+    `noise` is the relative squared error that rounding will add to each of a CP chain's terms.
+    """
 
     weight: Array
     choice: Choice
     start: Stages | None = None
     seed: int = 0
+    noise: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +86,8 @@ def fit_outputs(
         steps = int(np.clip(_REFINING_WORK / (target.size * target.shape[1]), 8, 48))
         # By about this share, the error on the rows seen is below that on held-out ones.
         optimism = sum(stage.size for stage in stages) / (len(target) * moments.count)
-        stages = refine(stages, target, covariance, steps, _SIGNIFICANT_GAIN * optimism)
+        least_gain = _SIGNIFICANT_GAIN * optimism
+        stages = refine(stages, target, covariance, steps, least_gain, request.noise)
     error = _rows(compose(stages)) - target
     relative = dot(error, covariance.times(error)) / (dot(target, pull) + TINY)
 
@@ -120,7 +125,7 @@ def _with_variance_restored(stages: Stages, moments: PatchMoments) -> list[Array
 
 
 def _restore(stages: Stages, scale: float, whitening: Whitening) -> list[Array]:
-    *inner, last = balance(stages)
+    *inner, last = balance(mix_inner_channels(stages))
     return whitening.undone().apply_to_stages([*inner, last * scale])
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from onnx_musco.algebra import als
-from onnx_musco.algebra.chain import Stages, balance, is_depthwise, pack, partial_products, unpack
+from onnx_musco.algebra.chain import Stages, balance, grams, is_depthwise, pack, partial_products, unpack
 from onnx_musco.algebra.covariance import Covariance
 from onnx_musco.algebra.linalg import TINY, damped_inverse, dot
 from onnx_musco.algebra.products import product
@@ -21,12 +21,12 @@ _DAMPING = 0.03
 
 
 def refine(
-    stages: Stages, target: Array, covariance: Covariance, steps: int, least_gain: float = 0.0
+    stages: Stages, target: Array, covariance: Covariance, steps: int, least_gain: float, noise: float
 ) -> list[Array]:
     """Lower `trace(E @ C @ E.T)`, where `E` is the stages' product less `target`.
 
     All are whitened already, and `target` is (out, taps * in) in packed order. It stops once
-    a few steps lower the loss by less than the share `least_gain`.
+    a few steps lower the loss by less than the share `least_gain`. `noise` is as in `Request`.
     """
     scale = float(np.sqrt(dot(target, target))) + TINY
     packed = [pack(stage) for stage in balance(stages)]
@@ -34,10 +34,10 @@ def refine(
     objective = _Objective(packed, target / scale, covariance)
     point = objective.flatten(packed)
     loss, gradient = objective(point)
+    if len(packed) > 2 and is_depthwise(packed[1], len(packed[0])):
+        objective.ridge = als.RIDGE * loss + noise
+        loss, gradient = objective(point)
     if loss > 1e-9:
-        if len(packed) > 2 and is_depthwise(packed[1], len(packed[0])):
-            objective.ridge = als.RIDGE * loss
-            loss, gradient = objective(point)
         point = _minimize(objective, point, loss, gradient, steps, max(least_gain, _SETTLED))
     packed = objective.split(point)
     packed[-1] = packed[-1] * scale
@@ -80,12 +80,12 @@ class _Objective:
     def preconditioner(self, point: Array) -> Callable[[Array], Array]:
         """The inverse of each stage's own Hessian, if the covariance were the identity."""
         packed = self.split(point)
-        below = _grams(packed[:-1])
+        below = grams(packed[:-1])
         flipped = [
             stage if index and is_depthwise(stage, len(packed[index - 1])) else stage.T
             for index, stage in enumerate(packed)
         ]
-        above = _grams(flipped[:0:-1])[::-1]
+        above = grams(flipped[:0:-1])[::-1]
         sides: list[tuple[Array | None, Array | None]] = []
         for stage, left, right in zip(packed, [*above, None], [None, *below]):
             if left is not None and right is not None and is_depthwise(stage, len(right)):
@@ -120,20 +120,6 @@ def _stage_gradients(packed: Stages, products: Stages, gradient: Array) -> list[
 
 def _inverse(gram: Array | None) -> Array | None:
     return None if gram is None else damped_inverse(gram, _DAMPING)
-
-
-def _grams(packed: Stages) -> list[Array]:
-    """The Gram matrix of each partial product, without forming the products."""
-    first = packed[0].reshape(len(packed[0]), -1)
-    grams = [first @ first.T]
-    for stage in packed[1:]:
-        rows = stage.reshape(len(stage), -1)
-        if is_depthwise(stage, len(grams[-1])):
-            grams.append(grams[-1] * (rows @ rows.T))
-        else:
-            mixed = stage.reshape(-1, stage.shape[2]) @ grams[-1]
-            grams.append(mixed.reshape(rows.shape) @ rows.T)
-    return grams
 
 
 def _minimize(

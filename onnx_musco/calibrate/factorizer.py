@@ -25,13 +25,16 @@ from onnx_musco.graph.network import Network
 from onnx_musco.graph.rewrite import with_chains
 from onnx_musco.inputs.reference import Reference
 
+# About what 8 bits add to a channel whose peaks are ten times its deviation.
+_INT8_NOISE = 5e-4
+
 
 @dataclass
 class Factorizer:
     """Unless it `fits_data`, it fits weights alone. `layers` are those that may change.
 
     `stats_checkpoint` keeps the calibration statistics for later runs. `effort` is the share of
-    the usual samples that a fit takes.
+    the usual samples that a fit takes. If the run `quantizes`, chains are made to bear rounding.
     """
 
     reference: Reference
@@ -39,6 +42,7 @@ class Factorizer:
     fits_data: bool
     scratch: Path
     stats_checkpoint: Checkpoint
+    quantizes: bool
     effort: float = 1.0
 
     @cached_property
@@ -114,10 +118,9 @@ class Factorizer:
         moments = calibration.moments(layer) if calibration else None
         chain = layer.chain if layer.chain and layer.chain.choice.method == choice.method else None
         stats, fits = self.stats_of(layer), list[Fit]()
+        noise = _INT8_NOISE if self.quantizes else 0.0
         for group, weight in enumerate(np.split(layer.weight(), layer.form.groups)):
-            request = Request(
-                weight, choice, chain.group(group) if chain else None, self.reference.seed
-            )
+            request = Request(weight, choice, chain and chain.group(group), self.reference.seed, noise)
             if stats and moments and moments[group].count:
                 sensitivity = None if choice == DENSE else stats.sensitivity(group, outputs)
                 fits.append(

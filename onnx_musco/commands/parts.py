@@ -59,7 +59,8 @@ def context_for(
     reference, kind = setup.reference, setup.reference.sample_kind
     scope = find_scope(reference.network, reference.tensors, request, options, kind == "real")
     fits_data, layers = options.fit == "data" and kind != "noise", scope.selection.layers
-    factorizer = Factorizer(reference, layers, fits_data, scratch, checkpoint.lasting)
+    quantizes = bool(options.quantize)
+    factorizer = Factorizer(reference, layers, fits_data, scratch, checkpoint.lasting, quantizes)
     tuner = _tuner(reference, options, own)
     return Context(reference, setup.deployment, options, scope, factorizer, tuner)
 

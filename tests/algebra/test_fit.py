@@ -145,3 +145,48 @@ def test_degenerate_samples_do_not_harm_a_low_rank_weight(choice, trouble):
     }[trouble].reshape(-1, 108)
     fresh = normal(50, 108) * (np.abs(patches).max() or 1)
     assert relative(fitted(kernel, choice, patches)(fresh), fresh @ rows(kernel).T) < 0.05
+
+
+def error_with_rounding(stages, patches, wanted):
+    """Each inner tensor of a pointwise or CP chain gets one range of 8 bits."""
+    *inner, last = map(pack, stages)
+    values = patches.reshape(len(patches), -1, inner[0].shape[2]) @ inner[0][:, 0].T
+    for stage in (None, *inner[1:]):
+        if stage is not None:
+            values = np.einsum("ntr,rt->nr", values, stage[..., 0])
+        step = np.ptp(values) / 255
+        values = np.rint(values / step) * step
+    return relative(values.reshape(len(patches), -1) @ last[:, 0].T, wanted)
+
+
+def fit_on(patches, request):
+    moments = covariance.PatchMoments(request.weight.shape, centre=False)
+    moments.add(patches.copy(), patches @ rows(request.weight).T, np.ones(len(patches), "f"))
+    return fit_outputs(request, moments, None).stages
+
+
+def test_an_svd_chain_bears_rounding_better_than_its_singular_vectors():
+    values = np.float32(0.6 ** np.arange(16))
+    left, right = (np.linalg.qr(normal(32, 16, seed=seed))[0] for seed in (1, 2))
+    kernel, patches = (left * values) @ right.T, normal(4000, 32)
+    stages = fit_on(patches, Request(kernel, Choice("svd", (16,))))
+    assert relative(compose(stages), kernel) < 1e-3
+    plain, ours = (
+        error_with_rounding(each, patches, patches @ kernel.T)
+        for each in ([right.T, left * values], stages)
+    )
+    # The noise falls from the root of the sum of squared values, to their sum over the rank's root.
+    assert ours / plain == pytest.approx(values.sum() / 4 / np.linalg.norm(values), rel=0.25)
+
+
+def test_a_cp_chain_that_expects_noise_bears_rounding_better():
+    kernel, patches = weight(8, 8, 3, 3), normal(4000, 72)
+    unaware, aware = (
+        error_with_rounding(
+            fit_on(patches, Request(kernel, Choice("cp3", (30,)), noise=noise)),
+            patches,
+            patches @ rows(kernel).T,
+        )
+        for noise in (0, 5e-4)
+    )
+    assert aware < 0.8 * unaware
