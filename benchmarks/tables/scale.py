@@ -20,10 +20,15 @@ def weight(*shape):
     return (left @ right / float(48 * np.prod(shape[1:])) ** 0.5).reshape(shape)
 
 
+def full_rank(width):
+    """No chain matches it exactly, so training has something to do."""
+    return GENERATOR.standard_normal((width, width), np.float32) / width**0.5
+
+
 def deep(layers):
     def draw(g, x):
         for _ in range(layers):
-            x = g.Add(x, g.Mul(g.Tanh(g.Gemm(x, weight(128, 128), transB=1)), 0.1))
+            x = g.Add(x, g.Mul(g.Tanh(g.Gemm(x, full_rank(128), transB=1)), 0.1))
         return x
 
     return (128,), draw

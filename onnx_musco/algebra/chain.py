@@ -6,6 +6,7 @@ depthwise. Each kernel axis belongs to one stage, and earlier stages have the ea
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.fft
@@ -103,7 +104,7 @@ def mix_inner_channels(stages: Stages) -> list[Array]:
     it over all channels. The stages must be whitened. CP's channels cannot be mixed.
     """
     packed = [pack(stage).astype(float) for stage in stages]
-    if any(is_depthwise(stage, len(below)) for below, stage in zip(packed, packed[1:])):
+    if any(is_depthwise(stage, len(below)) for below, stage in pairwise(packed)):
         return list(stages)
     for index in range(len(packed) - 1):
         below = _ridged(grams(packed[: index + 1])[-1])

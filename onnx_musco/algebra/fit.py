@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from onnx_musco.algebra.chain import Choice, Stages, balance, compose, mix_inner_channels, pack, unpack
+from onnx_musco.algebra.chain import (
+    Choice,
+    Stages,
+    balance,
+    compose,
+    mix_inner_channels,
+    pack,
+    unpack,
+)
 from onnx_musco.algebra.covariance import PatchMoments
 from onnx_musco.algebra.linalg import TINY, dot, leading_eigenvectors
 from onnx_musco.algebra.method import Hints

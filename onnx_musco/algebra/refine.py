@@ -7,7 +7,15 @@ from collections.abc import Callable
 import numpy as np
 
 from onnx_musco.algebra import als
-from onnx_musco.algebra.chain import Stages, balance, grams, is_depthwise, pack, partial_products, unpack
+from onnx_musco.algebra.chain import (
+    Stages,
+    balance,
+    grams,
+    is_depthwise,
+    pack,
+    partial_products,
+    unpack,
+)
 from onnx_musco.algebra.covariance import Covariance
 from onnx_musco.algebra.linalg import TINY, damped_inverse, dot
 from onnx_musco.algebra.products import product
@@ -21,7 +29,12 @@ _DAMPING = 0.03
 
 
 def refine(
-    stages: Stages, target: Array, covariance: Covariance, steps: int, least_gain: float, noise: float
+    stages: Stages,
+    target: Array,
+    covariance: Covariance,
+    steps: int,
+    least_gain: float,
+    noise: float,
 ) -> list[Array]:
     """Lower `trace(E @ C @ E.T)`, where `E` is the stages' product less `target`.
 

@@ -120,7 +120,9 @@ class Factorizer:
         stats, fits = self.stats_of(layer), list[Fit]()
         noise = _INT8_NOISE if self.quantizes else 0.0
         for group, weight in enumerate(np.split(layer.weight(), layer.form.groups)):
-            request = Request(weight, choice, chain and chain.group(group), self.reference.seed, noise)
+            request = Request(
+                weight, choice, chain.group(group) if chain else None, self.reference.seed, noise
+            )
             if stats and moments and moments[group].count:
                 sensitivity = None if choice == DENSE else stats.sensitivity(group, outputs)
                 fits.append(

@@ -113,7 +113,7 @@ def finetune(
 def inspect(
     model: a.Model,
     data: a.Data = None,
-    quick: Annotated[bool, a.main("Leave out the forecast.", "--quick")] = False,
+    quick: Annotated[bool, a.main("Leave out the forecast.", "--quick", metavar=" ")] = False,
     as_json: a.Json = False,
     **options: Any,
 ) -> int:
@@ -139,10 +139,18 @@ def evaluate(
 def bench(
     models: a.Models,
     data: a.Data = None,
-    threads: Annotated[list[str] | None, a.timing("Time each thread count: 1,2.")] = None,
-    batch: Annotated[list[str] | None, a.timing("Time each batch size: 1,8.")] = None,
-    seconds: Annotated[float | None, a.timing("Time each setting this long. Default: 5.")] = None,
-    layers: Annotated[bool, a.output("Also print each layer's time.", "--layers")] = False,
+    threads: Annotated[
+        list[str] | None, a.timing("Time each thread count: 1,2.", metavar="LIST")
+    ] = None,
+    batch: Annotated[
+        list[str] | None, a.timing("Time each batch size: 1,8.", metavar="LIST")
+    ] = None,
+    seconds: Annotated[
+        float | None, a.timing("Time each setting this long. Default: 5.", metavar="X")
+    ] = None,
+    layers: Annotated[
+        bool, a.output("Also print each layer's time.", "--layers", metavar=" ")
+    ] = False,
     as_json: a.Json = False,
     **options: Any,
 ) -> int:

@@ -24,10 +24,19 @@ _SPELLED_AS: dict[object, Any] = {
     Sequence[str]: list[str],
     Sequence[Path | str]: list[Path],
 }
+_METAVARS: dict[object, str] = {
+    bool: " ",
+    float: "X",
+    int: "N",
+    Path: "PATH",
+    Sequence[Path | str]: "PATH",
+}
 
 
-def in_panel(panel: Panel, text: str, *flags: str) -> Any:
-    return Option(*flags, help=text, rich_help_panel=panel.value, show_default=False)
+def in_panel(panel: Panel, text: str, *flags: str, metavar: str = "PATH") -> Any:
+    return Option(
+        *flags, help=text, metavar=metavar, rich_help_panel=panel.value, show_default=False
+    )
 
 
 main, output, timing = (partial(in_panel, e) for e in (Panel.MAIN, Panel.OUTPUT, Panel.TIMING))
@@ -40,8 +49,10 @@ Output = Annotated[
 Reports = Annotated[
     list[Path] | None, output("Write a full report, as .html or .json. Repeatable.", "--report")
 ]
-Json = Annotated[bool, output("Print the result as JSON.", "--json")]
-Verbose = Annotated[bool, output("Also print each layer, and each model tried.", "--verbose")]
+Json = Annotated[bool, output("Print the result as JSON.", "--json", metavar=" ")]
+Verbose = Annotated[
+    bool, output("Also print each layer, and each model tried.", "--verbose", metavar=" ")
+]
 Data = Annotated[
     Path | None,
     main(
@@ -92,7 +103,8 @@ def _place_in_help(option: inspect.Parameter) -> int:
 def _parameter(option: Field[Any]) -> inspect.Parameter:
     """It takes the first of the types that the API does."""
     first = get_args(option.type)[0] if isinstance(option.type, UnionType) else option.type
-    info = in_panel(option.metadata["panel"], option.metadata["help"], flag(option.name))
+    panel, text = option.metadata["panel"], option.metadata["help"]
+    info = in_panel(panel, text, flag(option.name), metavar=_METAVARS.get(first, "TEXT"))
     kind, default = (bool, False) if first is bool else (_SPELLED_AS.get(first, first) | None, None)
     return inspect.Parameter(
         option.name,

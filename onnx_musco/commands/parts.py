@@ -1,6 +1,5 @@
 """Put the techniques and the search together for one run."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from onnx_musco.calibrate.factorizer import Factorizer
@@ -23,6 +22,8 @@ from onnx_musco.techniques.technique import Context
 from onnx_musco.train.tuner import OwnTraining, Tuner
 
 _QUICK_TO_TRAIN_MACS = 5e7
+# Training won back under 1% of ResNet-18's error at a cut of 2, and a third of MiniLM's at 8.
+_DEEP_CUT = 4
 
 
 def require_known_reductions(options: Options) -> None:
@@ -70,9 +71,8 @@ def applier_for(context: Context, plan: Recipe, checkpoint: Checkpoint) -> Appli
 
 
 def _tuner(reference: Reference, options: Options, own: OwnTraining | None) -> Tuner:
-    """Within the default limit, a data fit leaves training next to nothing, and that is slow."""
-    asked = options.epochs, options.train_time, options.time, options.target, options.max_drop, own
-    plain = all(each is None for each in asked) and options.fit == "data" and not options.dictates()
-    if plain and count_macs(reference.network, reference.tensors) > _QUICK_TO_TRAIN_MACS:
-        options = replace(options, epochs=0)
-    return Tuner(reference, options, own)
+    """After a mild cut, a data fit leaves training next to nothing, so that has to be quick."""
+    asked = options.epochs, options.train_time, options.time
+    optional = asked == (None, None, None) and options.fit == "data" and not options.dictates()
+    is_slow = count_macs(reference.network, reference.tensors) > _QUICK_TO_TRAIN_MACS
+    return Tuner(reference, options, own, _DEEP_CUT if optional and is_slow else 0)

@@ -90,7 +90,8 @@ class Search:
         if not self._goal.dictated and (winner := self.trials.winner):
             if self._goal.is_met_by(winner.trial):
                 return StopReason.TARGET_MET
-            if self._levels.limit_is_spent:
+            # With time to spare, training may make room for a fit.
+            if self._levels.limit_is_spent and not schedule.has_deadline:
                 return StopReason.NEAR_LIMIT
         self._require_time(schedule.expected(Stage.SURVEY))
         self._no_fit = None

@@ -57,10 +57,17 @@ def require_backend(options: TrainingOptions) -> None:
 
 
 class Tuner:
+    """It leaves a network as it is unless that has `least_cut` times fewer MACs."""
+
     def __init__(
-        self, reference: Reference, options: TrainingOptions, own: OwnTraining | None = None
+        self,
+        reference: Reference,
+        options: TrainingOptions,
+        own: OwnTraining | None = None,
+        least_cut: float = 0,
     ) -> None:
         self._reference, self._options, self._own = reference, options, own
+        self._least_cut = least_cut
         self._seconds_left = options.train_seconds()
         self._enabled = options.epochs != 0 and self._seconds_left != 0
         if self._enabled and not own and reference.sample_kind != "real":
@@ -105,6 +112,8 @@ class Tuner:
         named = isinstance(options, Options) and (options.include or options.exclude)
         try:
             problem = Problem(reference, network, options.label_weight, bool(teacher and not named))
+            if problem.cut < self._least_cut:
+                return network, None
             with closing(Learners(problem, BACKENDS[options.backend])) as learners:
                 parts = reference, problem, learners, effort, checkpoint
                 weights, state = Trainer(*parts).run()

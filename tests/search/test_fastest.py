@@ -109,3 +109,13 @@ def test_training_that_gave_a_stronger_cut_nothing_is_not_tried_on_milder_ones(r
     _, report = compress(redundant_cnn(), samples(), target="macs=6", max_drop=12, task="other")
     first, *later = report.steps
     assert first.training and later and not any(step.training for step in later)
+
+
+@pytest.mark.parametrize(("cut", "epochs", "trains"), [(2, None, 0), (5, None, 1), (2, 1, 1)])
+def test_a_large_model_is_trained_only_after_a_deep_cut_or_if_asked(
+    monkeypatch, cut, epochs, trains
+):
+    monkeypatch.setattr("onnx_musco.commands.parts._QUICK_TO_TRAIN_MACS", 0)
+    options = {"target": f"macs={cut}", "method": "svd", "align": 4, "task": "other"}
+    report = compress(redundant_cnn(), samples()[:20], epochs=epochs, **options).report
+    assert len(report.steps[-1].training) == trains

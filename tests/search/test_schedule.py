@@ -79,6 +79,11 @@ def test_with_no_time_for_a_fit_int8_is_written_on_time(now, work):
     assert graphs.reasons(report)["conv1"] == "--time left no room for a fit"
 
 
+def test_a_winner_with_nothing_to_learn_is_not_trained(now, work):
+    report = fastest(20, time="40s", progress=work, epochs=None).report
+    assert report.quantized and not any("fine-tuning" in each for each in report.warnings)
+
+
 def test_a_fit_that_overruns_is_given_up_for_the_best_model_so_far(now, work, monkeypatch):
     monkeypatch.setitem(SECONDS_A_REPORT, "Fitting layers", 400)
     model, report = fastest(20, time="5m", progress=work)
