@@ -48,7 +48,7 @@ def refine(
     point = objective.flatten(packed)
     loss, gradient = objective(point)
     if len(packed) > 2 and is_depthwise(packed[1], len(packed[0])):
-        objective.ridge = als.RIDGE * loss + noise
+        objective.ridge = max(als.RIDGE * loss, noise)
         loss, gradient = objective(point)
     if loss > 1e-9:
         point = _minimize(objective, point, loss, gradient, steps, max(least_gain, _SETTLED))
