@@ -38,6 +38,7 @@ METRICS = {
 _MODEL, _METRIC = ("Model", "{title}"), ("Metric", "{metric}")
 _OURS = ("onnx-musco", "{speedup:.2f}×"), ("Lost", "{lost:.2f}")
 _LEAD, _MINUTES = ("Lead", "{lead:.2f}"), ("Minutes", "{minutes:.1f}")
+_LIMIT = "`--max-drop`", "{max_drop:g}"
 _RUN = _MINUTES, ("Exit status", "{status}"), ("Steps", "{steps}")
 
 
@@ -51,14 +52,14 @@ LAYOUTS = {
         "fastest": [
             _MODEL,
             ("Original's score", "{original:.1f}"),
-            ("`--max-drop`", "{max_drop:g}"),
+            _LIMIT,
             ("Allowed", "{allowed:g}"),
             *_peer("INT8 alone"),
             *_OURS,
             _LEAD,
             *_RUN,
         ],
-        "headline": [_MODEL, _METRIC, *_peer("INT8 alone"), *_OURS],
+        "headline": [_MODEL, _METRIC, *_peer("INT8 alone"), *_OURS, _LIMIT],
         "smaller": [_MODEL, ("Lead at equal loss", "{lead_over_smaller:.2f}")],
         "threads": [_MODEL, ("Batch", "{batch}"), ("Lead", "{two_thread_lead:.2f}")],
         "unlabelled": [
@@ -94,7 +95,7 @@ LAYOUTS = {
     "limits": {
         "limits": [
             _MODEL,
-            ("`--max-drop`", "{max_drop:g}"),
+            _LIMIT,
             ("Labels", "{labels}"),
             ("Held", "{held:.0%}"),
             ("Vouched for", "{vouched_for:.0%}"),

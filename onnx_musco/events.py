@@ -16,6 +16,8 @@ LONGEST_RUN = "The whole run, at its longest"
 """The same, if a search takes all of its trials. It is told just before `WHOLE_RUN`."""
 
 logger = logging.getLogger("onnx_musco")
+trial_logger = logger.getChild("trials")
+"""Gets a line for users, at the level INFO, on each model that is tried under a limit."""
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from benchmarks.sources import Source, Unavailable, need
 ROW = {
     "commit": "abc1234",
     "machine": {"cpu": "A CPU", "cores": "2", "vector_units": "avx2", "onnxruntime": "1.22"},
+    "max_drop": 2,
     "allowed": 1,
     "peer_speedup": 1.5,
     "peer_lost": 0.25,
@@ -35,7 +36,7 @@ def test_the_docs_show_the_stored_results():
 
 def test_a_table_gives_the_figures_and_where_they_are_from():
     *_, row, _, origin = publish.table("headline", {"fastest/minilm": ROW}).splitlines()
-    assert row == "| all-MiniLM-L6-v2 | Spearman | 1.50× | 0.25 | 3.00× | 0.50 |"
+    assert row == "| all-MiniLM-L6-v2 | Spearman | 1.50× | 0.25 | 3.00× | 0.50 | 2 |"
     assert "A CPU, without VNNI; 2 cores" in origin
     assert "abc1234" in origin
 

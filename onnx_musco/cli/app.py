@@ -47,7 +47,13 @@ def _show_version(wanted: bool) -> None:
 def root(
     _: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            is_eager=True,
+            metavar=" ",
+            help="Show the version.",
+        ),
     ] = False,
 ) -> None:
     """Make a trained ONNX model faster and smaller, under a limit on the accuracy that it loses.
@@ -78,6 +84,7 @@ def compress(
     """Make a model faster and smaller, and measure what that gained and lost.
 
     With no goal, it aims for half the arithmetic, but stays close to the original.
+    Exit status 3 means that the goal was not met, or not surely; 2 a bad call; 1 a failure.
     """
     settings = Options.of(a.parsed(options))
     output = output or model.parent / f"{model.stem}.musco.onnx"

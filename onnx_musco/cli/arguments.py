@@ -41,7 +41,7 @@ def in_panel(panel: Panel, text: str, *flags: str, metavar: str = "PATH") -> Any
 
 main, output, timing = (partial(in_panel, e) for e in (Panel.MAIN, Panel.OUTPUT, Panel.TIMING))
 
-Model = Annotated[Path, Argument(help="An .onnx file.", show_default=False)]
+Model = Annotated[Path, Argument(help="An .onnx file.", metavar="MODEL", show_default=False)]
 Models = Annotated[list[Path], Argument(help=".onnx files, the original first.")]
 Output = Annotated[
     Path | None, output("Write the model here. Default: MODEL.musco.onnx.", "-o", "--output")

@@ -9,11 +9,13 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress, logger
+from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress, logger, trial_logger
 
 _LINE_EVERY_SECONDS = 15
 _LONG_RUN = 180
 _ESTIMATES = WHOLE_RUN, LONGEST_RUN
+# Programs know these activities by their old names.
+_SHOWN_AS = {"Surveying the layers": "Calibrating", "Adding samples": "Running samples"}
 
 
 def console(stderr: bool = False) -> Console:
@@ -33,14 +35,17 @@ def say(line: str, stderr: bool = False) -> None:
     console(stderr).print(printable(line), soft_wrap=True)
 
 
-class _Warnings(logging.Handler):
+class _Messages(logging.Handler):
     def __init__(self, screen: Console) -> None:
-        super().__init__(logging.WARNING)
+        super().__init__()
         self._screen = screen
 
     def emit(self, record: logging.LogRecord) -> None:
-        line = printable(f"warning: {record.getMessage()}")
-        self._screen.print(line, style="yellow", soft_wrap=True)
+        line = printable(record.getMessage())
+        if record.levelno >= logging.WARNING:
+            self._screen.print(f"warning: {line}", style="yellow", soft_wrap=True)
+        elif record.name == trial_logger.name:
+            self._screen.print(line, soft_wrap=True)
 
 
 class _Status:
@@ -66,7 +71,11 @@ class _Status:
     def __str__(self) -> str:
         if not (under_way := list(self._activities.items())):
             return ""
-        line = ", ".join(f"{activity}: {share:.0%}" for activity, (_, share) in under_way)
+        line = ", ".join(
+            f"{_SHOWN_AS.get(name, name)}: {share:.0%}" for name, (_, share) in under_way
+        )
+        if self._left and max(self._left.values()) < 1:
+            return f"{line}; the run is over its time, and ends as soon as it has a result"
         if self._left:
             return f"{line}; the whole run has about {self._span()} left"
         started, share = under_way[0][1]
@@ -98,7 +107,8 @@ class _Lines:
 @contextmanager
 def watching() -> Iterator[Progress]:
     screen = console(stderr=True)
-    handler = _Warnings(screen)
+    handler = _Messages(screen)
+    trial_logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
         if screen.is_terminal:

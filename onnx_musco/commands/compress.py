@@ -95,6 +95,7 @@ def run_compress(
             search = Search(goal, context, applier, meter, schedule, keep)
             with multiplying_with(RuntimeMultiplier(reference.device)):
                 reason = search.run()
+            schedule.warn_if_short(reason is StopReason.OUT_OF_TIME)
             if passed_over := search.trials.settle():
                 warn_of_passed_over(passed_over, limit, setup.scorers)
             winner, tried = search.trials.winner, list(search.trials.scored.values())

@@ -133,7 +133,9 @@ class InputOptions:
         "Give each call of it this many seconds. Default: by the first call's time.", least=1
     )
     provider: str = _timing("Run on cpu (default), cuda, tensorrt, openvino or another.", "cpu")
-    threads: int | None = _timing("Time on so many threads. Default: the cores.", least=1)
+    threads: int | None = _timing(
+        "Time on this many threads. Default: the physical cores.", least=1
+    )
     cores: int | None = _run("Use at most this many cores for all work but timing.", least=1)
     batch: int = _timing("Time with this batch size. Default: 1.", 1, least=1)
     seed: int = _run("Seed all that is random. Default: 0.", 0, least=0)
@@ -221,7 +223,8 @@ class Options(TrainingOptions):
         "Make --max-drop hold this surely on fresh samples. Default: 0.9; 0.5 trusts the estimate."
     )
     time: str | float | None = _goal(
-        "End the run within this time, and train with what is to spare: 2m or 1h30m."
+        "Plan the run to take this long, and train with what is to spare: 2m or 1h30m. "
+        "A first model is always finished."
     )
     reduce: str | None = _goal(
         "Use all (default), none, or a list of: ranks (low-rank factorization), widths (pruning "
@@ -234,8 +237,12 @@ class Options(TrainingOptions):
         "(evbmf), or by the same cut for each layer (fixed).",
         among=("auto", "evbmf", "fixed"),
     )
-    weaken: float | None = _ranks("With evbmf, go this far to its rank a step. Default: 0.7.")
-    rate: float | None = _ranks("With fixed, cut each layer this many times a step. Default: 1.4.")
+    weaken: float | None = _ranks(
+        "With evbmf, go this share of the way to its rank in each round. Default: 0.7."
+    )
+    rate: float | None = _ranks(
+        "With fixed, make each layer this many times smaller in each round. Default: 1.4."
+    )
     method: str = _ranks(
         f"Decompose convolutions by auto (default), {', '.join(DECOMPOSITIONS)}.",
         "auto",
@@ -247,10 +254,14 @@ class Options(TrainingOptions):
         ("data", "weights"),
     )
     steps: int | None = _ranks("Factorize and fine-tune in this many rounds.", least=1)
-    layer_groups: int = _ranks("Take the layers in this many parts a round.", 1, least=1)
+    layer_groups: int = _ranks("Split each round into this many groups of layers.", 1, least=1)
     align: int = _ranks("Keep ranks and widths multiples of this. Default: 16.", 16, least=1)
-    include: Sequence[str] | str = _goal("Take only layers that match this glob. Repeatable.", ())
-    exclude: Sequence[str] | str = _goal("Leave out layers that match this glob. Repeatable.", ())
+    include: Sequence[str] | str = _goal(
+        "Factorize and prune only layers that match this glob. Repeatable.", ()
+    )
+    exclude: Sequence[str] | str = _goal(
+        "Do not factorize or prune layers that match this glob. Repeatable.", ()
+    )
     plan: Path | str | Mapping[str, Any] | None = _goal(
         "Replay the recipe in this JSON report or plan, with no search."
     )

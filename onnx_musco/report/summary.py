@@ -46,7 +46,7 @@ TRIAL_HEADINGS = (
     "Lost",
     "Error on unlike inputs",
 )
-TOTAL_HEADINGS = ("", "Before", "After", "Change")
+TOTAL_HEADINGS = ("", "Before", "After", "Change (95% interval)")
 LAYER_HEADINGS = ("Layer", "Shape", "Method", "Ranks", "Error", "MACs", "Time, ms")
 
 
@@ -76,6 +76,8 @@ def score_text(score: Score) -> str:
 
 def size_change(old: int, new: int) -> str:
     cut = max(old, 1) / max(new, 1)
+    if round(cut, 2) == 1:
+        return "the same"
     return f"{cut:.2f}× smaller" if cut >= 1 else f"{1 / cut:.2f}× larger"
 
 
@@ -99,7 +101,10 @@ def total_rows(report: Report) -> list[Row]:
         counted("File size", before.file_bytes, after.file_bytes, "B"),
         counted("MACs", before.macs, after.macs),
         timed("Latency", report.speedup, *(f"{e.latency_ms:.3g} ms" for e in (before, after))),
-        *(timed(f"Latency at {shapes_text(e.shapes)}", e.speedup) for e in report.other_shapes),
+        *(
+            timed(f"Latency on input {shapes_text(e.shapes)}", e.speedup)
+            for e in report.other_shapes
+        ),
         scored(before.score, after.score),
         *((f"On {size} objects", "", "", with_interval(drop, " lost")) for size, drop in by_size),
         *(scored(e.before, e.after, f", set {n}") for n, e in enumerate(report.other_sets, 2)),

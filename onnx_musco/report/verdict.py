@@ -17,11 +17,11 @@ def verdict(report: Report) -> dict[str, str]:
         }
     sets = [(report.before.score, report.after.score)]
     sets += [(each.before, each.after) for each in report.other_sets]
-    losses = "; ".join(_loss(*scores, report.scored_kind) for scores in sets)
+    losses = "; ".join(_loss(*scores, report) for scores in sets)
     return {
         "Speed": f"{_speed(report)}, {_setting(report)}.",
         "Loss": f"{losses}. {_certainty(report)}",
-        "File": f"{_file(report)}.{' The goal was not met.' * (not report.goal_met)}",
+        "File": f"{_file(report)}.{_shortfall(report)}",
     }
 
 
@@ -44,7 +44,7 @@ def _setting(report: Report) -> str:
     return f"{setting} and {provider}, which takes {report.node_share:.0%} of the nodes"
 
 
-def _loss(before: Score, after: Score, kind: str) -> str:
+def _loss(before: Score, after: Score, report: Report) -> str:
     lost = fixed(after.drop.value) if after.drop.value > 0 else "none"
     values = f"({summary.score_text(before)} → {summary.score_text(after)})"
     if after.metric == "custom":
@@ -55,8 +55,10 @@ def _loss(before: Score, after: Score, kind: str) -> str:
     if after.metric == "psnr_to_original":
         name, values = "PSNR, dB", "(by estimate)"
     labelled = "unlabelled" if after.metric in summary.UNLABELLED_METRIC_NAMES else "labelled"
-    samples = _STAND_INS.get(kind, f"{labelled} samples")
-    return f"{lost} in {name} {values}, on {after.samples:,} {samples}"
+    samples = f"{after.samples:,} {_STAND_INS.get(report.scored_kind, f'{labelled} samples')}"
+    if after.metric == "spearman" and report.task and report.task.name == "embed":
+        samples = f"{after.samples // 2:,} labelled pairs"
+    return f"{lost} in {name} {values}, on {samples}"
 
 
 def _certainty(report: Report) -> str:
@@ -82,6 +84,14 @@ def _certainty(report: Report) -> str:
     like = "any of these sets" if report.other_sets else "these"
     bound = fixed(max(promise.at_most, 0))
     return f"With {sure}, fresh samples like {like} lose at most {bound}, within {limit}."
+
+
+def _shortfall(report: Report) -> str:
+    if report.goal_met:
+        return ""
+    if report.max_drop is not None and not (report.promise and report.promise.holds):
+        return " It is not sure to meet --max-drop."
+    return " It does not meet --target."
 
 
 def _file(report: Report) -> str:

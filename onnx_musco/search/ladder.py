@@ -171,7 +171,9 @@ class Ladder:
                 [site for site in missing if site.technique == technique.step.name]
             )
         )
-        for damages, site in zip(track(predicted, "Weighing the choices", len(missing)), missing):
+        for damages, site in zip(
+            track(predicted, "Predicting the harm of cuts", len(missing)), missing
+        ):
             saved[site] = Saved(None, {"damages": damages})
             lasting.save(site.key, saved[site])
         return Pricing(self._costs, [Menu.of(s, saved[s].arrays["damages"]) for s in self._sites])

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
 
-from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress
+from onnx_musco.events import LONGEST_RUN, WHOLE_RUN, Progress, warn
 
 logger = logging.getLogger(__name__)
 
@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 _OVERRUN = 0.2
 # Stages that a checkpoint holds take no time, and tell nothing of the others.
 _FASTEST_PACE = 0.4
+_LATE = 1.05
 
 
 class Stage(Enum):
@@ -103,6 +104,16 @@ class Schedule:
         if self._seconds is None:
             return math.inf
         return self._seconds - self._elapsed() - self._estimates[Stage.DELIVERY]
+
+    def warn_if_short(self, cut_off: bool) -> None:
+        """If `--time` was overrun, or `cut_off` the search, tell what would be enough."""
+        if self._seconds is None:
+            return
+        if is_late := self._elapsed() > _LATE * self._seconds:
+            warn("the run is over --time, since it always finishes a first model")
+        if cut_off or is_late:
+            minutes = math.ceil((self._elapsed() + self._left(self._most)) / 60)
+            warn(f"--time cut the search short; about {minutes}m would let it finish")
 
     def __call__(self, activity: str, done: float, total: float) -> None:
         # To stop while a fit is judged would throw the whole fit away.

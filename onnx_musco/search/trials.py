@@ -1,20 +1,19 @@
 """The candidates that a search has measured, and the one rule by which one of them wins."""
 
-import logging
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
 from onnx_musco.checkpoint import Checkpoint
+from onnx_musco.events import trial_logger
 from onnx_musco.recipe.recipe import Applier, Built, Recipe
+from onnx_musco.runtime.timing import fixed
 from onnx_musco.search.goal import Goal
 from onnx_musco.search.measure import Gain, Meter, Trial, stored_score
 from onnx_musco.tasks.limit import Limit
 from onnx_musco.tasks.task import Score
 from onnx_musco.techniques.quantize.technique import Quantize
 from onnx_musco.techniques.technique import Draft, Step
-
-logger = logging.getLogger(__name__)
 
 # Two timings of one model differ by nearly this much.
 _WORTHWHILE_SPEEDUP = 1.03
@@ -97,10 +96,11 @@ class Trials:
 
         A step that is optional must also gain over its `rival`, the same model without it.
         """
-        trial = self._score(candidate)
+        is_new, trial = candidate.recipe not in self.scored, self._score(candidate)
         used = fraction_used(limit, trial, self.scored.values()) if limit else 0.0
         verdict = Verdict(trial, used, rival is None or self._is_worthwhile(trial, rival))
-        logger.info("%s", verdict)
+        if is_new and limit:
+            trial_logger.info("Trial %d: %s", len(self.scored), _outcome(candidate, verdict))
         self.any_within_limit |= used <= 1
         if self.keeps_missed and verdict.gains and used > 1:
             self.missed.append(replace(candidate))
@@ -203,6 +203,13 @@ class Trials:
             error_on_unlike=on_unlike,
         )
         return self.scored[recipe]
+
+
+def _outcome(candidate: Candidate, verdict: Verdict) -> str:
+    steps = ", ".join(step.name.replace("_", " ") for step in candidate.recipe.steps) or "no change"
+    trial, within = verdict.trial, "within" if verdict.used <= 1 else "not surely within"
+    lost = fixed(trial.score.drop.value)
+    return f"{trial.speedup:.2f}× the speed, {lost} lost, {within} the limit ({steps})"
 
 
 def fraction_used(limit: Limit, trial: Trial, tried: Iterable[Trial] = ()) -> float:

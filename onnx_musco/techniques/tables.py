@@ -144,7 +144,7 @@ class TableCoding(FittedTechnique[CodeTables]):
         sensitivity = Sensitivity(reference, reference.viewed, results, results)
         mean, total = reference.network.weights[name].mean(axis=0), 0.0
         data = reference.data[:_SAMPLES_WEIGHED]
-        for batch in track(data.batches(1), "Weighing the tables", len(data)):
+        for batch in track(data.batches(1), "Calibrating the embeddings", len(data)):
             values, gradients = sensitivity.measure(batch)
             for result, gradient in gradients.items():
                 noise = np.square(values[result] - mean).mean(axis=-1, keepdims=True)

@@ -18,5 +18,5 @@ def test_a_logged_line_has_the_inner_activity_and_the_newest_estimate(monkeypatc
     for event in ((LONGEST_RUN, 20, 50), (WHOLE_RUN, 20, 50), ("Adding samples", 1, 2)):
         progress(*event)
     assert capsys.readouterr().err == (
-        "Fitting layers: 0%, Adding samples: 50%; the whole run has about 30 s left\n"
+        "Fitting layers: 0%, Running samples: 50%; the whole run has about 30 s left\n"
     )

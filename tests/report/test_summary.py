@@ -52,7 +52,7 @@ def test_the_verdict_gives_speed_loss_and_file():
     ("changes", "said", "not_said"),
     [
         ({"changed": False, "output": None}, "none was written", "faster"),
-        ({"goal_met": False}, "smaller). The goal was not met", "none was written"),
+        ({"goal_met": False}, "smaller). It does not meet --target", "none was written"),
         ({"speedup": Interval(0.8, 0.7, 0.9)}, "1.25× slower", "faster"),
         ({"speedup": Interval(1.02, 0.97, 1.05)}, "no measurable change", "faster"),
         ({"promise": None}, "95% interval is -0.10 to 0.90", "confidence"),

@@ -4,6 +4,7 @@ import pytest
 
 from onnx_musco import InputError, compress, evaluate, inspect
 from onnx_musco.calibrate.factorizer import Factorizer
+from onnx_musco.cli.terminal import watching
 from onnx_musco.report.page import render
 from tests import graphs
 
@@ -119,3 +120,12 @@ def test_a_large_model_is_trained_only_after_a_deep_cut_or_if_asked(
     options = {"target": f"macs={cut}", "method": "svd", "align": 4, "task": "other"}
     report = compress(redundant_cnn(), samples()[:20], epochs=epochs, **options).report
     assert len(report.steps[-1].training) == trains
+
+
+def test_the_terminal_tells_of_each_trial(machine, capsys):
+    machine.update(int8=0.4, node=200, crowding=1)
+    with watching():
+        report = fastest(20, reduce="none").report
+    (trial,) = report.steps
+    told = f"Trial 1: {trial.speedup:.2f}× the speed, {trial.score.drop.value:.2f} lost, within the"
+    assert told in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """`--time` and the estimate of the time left, on a clock that moves only with the work."""
 
+import re
 import time
 
 import numpy as np
@@ -77,6 +78,9 @@ def test_with_no_time_for_a_fit_int8_is_written_on_time(now, work):
     assert is_int8(model) and not any(step.reduced for step in report.steps)
     assert report.goal_met and report.stop.startswith("--time left no room")
     assert graphs.reasons(report)["conv1"] == "--time left no room for a fit"
+    # The calibration and three fits, each of them judged, would take 215 s at the estimated pace.
+    (advice,) = (each for each in report.warnings if "--time" in each)
+    assert 3 <= int(re.search(r"about (\d+)m would let it finish", advice)[1]) <= 5
 
 
 def test_a_winner_with_nothing_to_learn_is_not_trained(now, work):
@@ -88,6 +92,7 @@ def test_a_fit_that_overruns_is_given_up_for_the_best_model_so_far(now, work, mo
     monkeypatch.setitem(SECONDS_A_REPORT, "Fitting layers", 400)
     model, report = fastest(20, time="5m", progress=work)
     assert 400 < now[0] < 500
+    assert any("over --time" in each for each in report.warnings)
     assert is_int8(model) and not any(step.reduced for step in report.steps)
 
 

@@ -116,7 +116,7 @@ def _shorter_limit(source: TextSamples, runs: Callable[[Feed], bool]) -> int | N
 def _description(source: TextSamples) -> str:
     corpus, limit = source.corpus, source.tokenizer.limit
     count = f"{'the first ' if corpus.partial else ''}{len(corpus.entries)}"
-    taken, inputs = [f"by {source.tokenizer.path}"], source.inputs
+    taken, inputs = [f"tokenized by {source.tokenizer.path}"], source.inputs
     if any(len(row.ids) == limit for row in source.encoded):
         taken.append(f"cut to {limit} tokens")
     if inputs.length or inputs.multiple > 1:

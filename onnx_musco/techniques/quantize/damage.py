@@ -51,7 +51,7 @@ def rounding_damages(network: Network, reference: Reference, scheme: Scheme) -> 
     sensitivity = Sensitivity(reference, viewed, tensors, [*names, *compared])
     teacher = Session(original.network, reference.device)
     steps = {layer: filter_steps(layer.weight(), scheme) for layer in layers}
-    for batch in track(batches, "Weighing the rounding", len(data)):
+    for batch in track(batches, "Predicting the harm of INT8", len(data)):
         values, gradients = sensitivity.measure(batch)
         if not values:
             break
