@@ -97,7 +97,7 @@ def _on_github(repository, part, layout, header=""):
         if header:
             path.write_bytes(header.encode() + path.read_bytes())
 
-    return Source(f"github.com/{repository}, {part}", layout, get)
+    return Source(f"github.com/{repository} ({part})", layout, get)
 
 
 def _minilm(path):

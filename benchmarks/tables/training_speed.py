@@ -50,7 +50,7 @@ def ours(subject, student):
 
 
 def measure():
-    python, subject = torch_python(), subject_named("minilm")
+    subject, python = subject_named("minilm"), torch_python()
     student = subject.compress("fitted", "--target", "macs=8", "--epochs", 0).output
     pairs = csv.reader(subject.samples.read_text("utf-8").splitlines())
     texts = [subject.tokens(text) for pair in pairs for text in pair[:2]]
