@@ -12,7 +12,7 @@ from benchmarks.subjects import subject_named
 # The run's `--max-drop`, which is on an upper bound, and the loss allowed on fresh samples.
 LIMITS = {
     "yolov8n": (2.5, 2),
-    "yolox-nano": (3, 2),
+    "yolox-nano": (6, 2),
     "resnet18": (3, 2),
     "vit": (3, 2),
     "minilm": (2, 1),

@@ -104,6 +104,16 @@ LAYOUTS = {
             ("Best MAC cut", "{best_macs_cut:g}"),
         ]
     },
+    "mismatch": {
+        "mismatch": [
+            _MODEL,
+            _LIMIT,
+            ("Speed-up", "{speedup:.2f}×"),
+            ("Lost on images of one person", "{lost_on_labelled:.2f}"),
+            ("Lost on all kinds", "{lost:.2f}"),
+            ("Steps", "{steps}"),
+        ]
+    },
     "deadline": {
         "deadline": [
             _MODEL,
