@@ -216,7 +216,7 @@ def test_the_users_metric_decides_max_drop():
     assert 3 < -metric(result) <= 6
 
 
-def test_without_data_images_are_generated_and_the_floor_holds():
+def test_without_data_images_are_generated_and_the_default_limit_holds():
     report = compress(small_cnn(), align=4).report
     assert report.changed
     assert "generated images" in report.fitted_on

@@ -33,7 +33,7 @@ def test_a_small_and_a_large_input_are_timed_and_a_lost_gain_is_warned_of(machin
         expected = (rows * 64 * 64 + node) / (2 * (rows * 64 * 8 + node))
         assert each.speedup.value == pytest.approx(expected)
     assert any("gain is lost on an input of 1×4×64" in w for w in report.warnings) == is_lost
-    assert "Latency at 1×128×64" in [row[0] for row in total_rows(report)]
+    assert "Latency on input 1×128×64" in [row[0] for row in total_rows(report)]
 
 
 def test_a_size_that_the_original_cannot_run_gives_way_to_a_milder_one(machine):
