@@ -48,7 +48,8 @@ def need(name):
             source.get(partial := Path(scratch, target.name))
         except (OSError, subprocess.CalledProcessError) as error:
             lines = (getattr(error, "stderr", None) or str(error)).strip().splitlines()
-            raise Unavailable(f"{name} could not be had ({lines[-1]}). {way_out}") from error
+            cause = next((line for line in lines if line.startswith("fatal")), lines[-1])
+            raise Unavailable(f"{name} could not be had ({cause}). {way_out}") from error
         return partial.rename(target)
 
 

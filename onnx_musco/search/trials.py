@@ -100,7 +100,7 @@ class Trials:
         used = fraction_used(limit, trial, self.scored.values()) if limit else 0.0
         verdict = Verdict(trial, used, rival is None or self._is_worthwhile(trial, rival))
         if is_new and limit:
-            trial_logger.info("Trial %d: %s", len(self.scored), _outcome(candidate, verdict))
+            trial_logger.info("Trial %d: %s", len(self.scored), _outcome(candidate, verdict, limit))
         self.any_within_limit |= used <= 1
         if self.keeps_missed and verdict.gains and used > 1:
             self.missed.append(replace(candidate))
@@ -205,9 +205,11 @@ class Trials:
         return self.scored[recipe]
 
 
-def _outcome(candidate: Candidate, verdict: Verdict) -> str:
+def _outcome(candidate: Candidate, verdict: Verdict, limit: Limit) -> str:
     steps = ", ".join(step.name.replace("_", " ") for step in candidate.recipe.steps) or "no change"
     trial, within = verdict.trial, "within" if verdict.used <= 1 else "not surely within"
+    if fraction_used(limit.by_estimate, trial) > 1:
+        within = "beyond"
     lost = fixed(trial.score.drop.value)
     return f"{trial.speedup:.2f}× the speed, {lost} lost, {within} the limit ({steps})"
 

@@ -122,10 +122,10 @@ def test_a_large_model_is_trained_only_after_a_deep_cut_or_if_asked(
     assert len(report.steps[-1].training) == trains
 
 
-def test_the_terminal_tells_of_each_trial(machine, capsys):
+@pytest.mark.parametrize(("max_drop", "verdict"), [(20, "within"), (0.01, "beyond")])
+def test_the_terminal_tells_of_each_trial(machine, capsys, max_drop, verdict):
     machine.update(int8=0.4, node=200, crowding=1)
     with watching():
-        report = fastest(20, reduce="none").report
-    (trial,) = report.steps
-    told = f"Trial 1: {trial.speedup:.2f}× the speed, {trial.score.drop.value:.2f} lost, within the"
+        trial = fastest(max_drop, reduce="none").report.steps[0]
+    told = f"Trial 1: {trial.speedup:.2f}× the speed, {trial.score.drop.value:.2f} lost, {verdict} "
     assert told in capsys.readouterr().err
