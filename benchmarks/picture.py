@@ -60,10 +60,12 @@ def _panel(title, metric, points):
     yield f'<path class="axis" d="M{LEFT} {ABOVE}V{bottom}H{right}M{LEFT} {y(1)}H{right}"/>'
     for speedup in range(1, int(fastest) + 1, 1 + int(fastest) // 6):
         yield _text(LEFT - 8, y(speedup) + 4, f"{speedup}×", "end")
-    for loss in 0, float(f"{most / 2:.1g}"), float(f"{most / 1.1:.2g}"):
+    step = next(each for each in (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 50) if most < 4 * each)
+    for loss in (step * count for count in range(int(most / step) + 1)):
         yield _text(x(loss), bottom + 15, f"{loss:g}")
     yield _text((LEFT + right) // 2, bottom + 31, f"Lost: {metric}")
-    for way, loss, speedup in points:
+    # The small dots go on top, so that one which ties with ours still shows.
+    for way, loss, speedup in reversed(points):
         yield _dot(way, x(loss), y(speedup))
     for _, loss, speedup in points[-2:]:
         yield _text(x(loss), y(speedup) - 9, f"{speedup:.1f}×")

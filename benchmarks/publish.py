@@ -87,17 +87,19 @@ def _cell(form, row):
 def _origins(rows):
     groups = {}
     for row in rows:
-        groups.setdefault(_origin(row), {})[row["title"]] = None
-    if len(groups) == 1:
-        return f"Measured on {next(iter(groups))}."
-    return "\n".join(f"- {', '.join(titles)}: {origin}." for origin, titles in groups.items())
+        groups.setdefault(_machine(row), []).append(row)
+    lines = []
+    for machine, own in groups.items():
+        titles, commits = (dict.fromkeys(row[key] for row in own) for key in ("title", "commit"))
+        subject = f"- {', '.join(titles)}:" if len(groups) > 1 else "Measured on"
+        lines.append(f"{subject} {machine}; commit {', '.join(commits)}.")
+    return "\n".join(lines)
 
 
-def _origin(row):
+def _machine(row):
     machine = row["machine"]
     cores = int(row.get("cores", machine["cores"]))
     return (
         f"{machine['cpu']}, {'with' if 'vnni' in machine['vector_units'] else 'without'} VNNI; "
-        f"{cores} core{'s' * (cores > 1)}; ONNX Runtime {machine['onnxruntime']}; "
-        f"commit `{row['commit']}`"
+        f"{cores} core{'s' * (cores > 1)}; ONNX Runtime {machine['onnxruntime']}"
     )
