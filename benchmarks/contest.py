@@ -17,7 +17,7 @@ LIMITS = {
     "vit": (3, 2),
     "minilm": (2, 1),
     "distilbert": (1.5, 1.5),
-    "dncnn": (0.2, 0.2),
+    "dncnn": (0.27, 0.2),
 }
 SECONDS = 10
 
