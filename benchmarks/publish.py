@@ -63,7 +63,8 @@ def table(name, results):
     if not rows:
         return f"Not measured: `make benchmark ONLY={source}` does that."
     if name == "first_run":
-        return "\n".join(["```text", *rows[0]["printed"], "```", "", _origins(rows)])
+        printed = "\n".join(rows[0]["printed"]).strip("\n")
+        return f"```text\n{printed}\n```\n\n{_origins(rows)}"
     lines = [headings, ["---"] * len(headings), *([_cell(f, row) for f in formats] for row in rows)]
     text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     return f"{text}\n\n{_origins(rows)}" if name in (source, "headline") else text

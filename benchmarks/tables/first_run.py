@@ -24,7 +24,8 @@ def measure():
     printed = subprocess.check_output(
         [sys.executable, *words], cwd=work, env=environment, text=True
     )
-    return {"printed": [line.rstrip() for line in printed.strip("\n").splitlines()]}
+    lines = printed.replace(f"{work.resolve()}/", "").splitlines()
+    return {"printed": [line.rstrip() for line in lines]}
 
 
 ROWS = {"minilm": measure}
