@@ -47,6 +47,7 @@ def _peer(name):
 
 
 # The first of a table's layouts has the table's name. The others show more of the same rows.
+# One without columns shows what the command printed.
 LAYOUTS = {
     "fastest": {
         "fastest": [
@@ -68,7 +69,7 @@ LAYOUTS = {
             ("Lost without labels", "{lost_without_labels:.2f}"),
         ],
     },
-    "first_run": {"first_run": [("", "{printed}")]},
+    "first_run": {"first_run": []},
     "openvino": {"openvino": [_MODEL, *_peer("NNCF's INT8"), *_OURS, _LEAD, *_RUN]},
     "plain": {
         "plain": [
@@ -175,4 +176,10 @@ LAYOUTS = {
             ("Peak GB", "{gigabytes:.1f}"),
         ]
     },
+}
+# These stand under their table, which names the machine, and show the rows that have this figure.
+NEEDS = {
+    "smaller": "lead_over_smaller",
+    "threads": "two_thread_lead",
+    "unlabelled": "lost_without_labels",
 }

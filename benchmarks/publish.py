@@ -7,7 +7,7 @@ import json
 import re
 import string
 
-from benchmarks.layouts import LAYOUTS, METRICS, TITLES
+from benchmarks.layouts import LAYOUTS, METRICS, NEEDS, TITLES
 from benchmarks.picture import picture
 from benchmarks.sources import ROOT
 
@@ -58,31 +58,36 @@ def rows_of(source, results):
 
 def table(name, results):
     source = next(source for source, layouts in LAYOUTS.items() if name in layouts)
-    headings, formats = zip(*LAYOUTS[source][name])
-    rows = [row for row in rows_of(source, results) if _cell(formats[-1], row)]
+    columns = LAYOUTS[source][name]
+    rows = [row for row in rows_of(source, results) if name not in NEEDS or NEEDS[name] in row]
     if not rows:
         return f"Not measured: `make benchmark ONLY={source}` does that."
-    if name == "first_run":
-        printed = "\n".join(rows[0]["printed"]).strip("\n")
-        return f"```text\n{printed}\n```\n\n{_origins(rows)}"
-    lines = [headings, ["---"] * len(headings), *([_cell(f, row) for f in formats] for row in rows)]
-    text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    return f"{text}\n\n{_origins(rows)}" if name in (source, "headline") else text
+    text = _grid(columns, rows) if columns else _printed(*rows)
+    return text if name in NEEDS else f"{text}\n\n{_origins(rows)}"
+
+
+def _grid(columns, rows):
+    headings, formats = zip(*columns)
+    cells = ([_Cells().format(form, **row) for form in formats] for row in rows)
+    lines = [headings, ["---"] * len(headings), *cells]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _printed(row):
+    return "```text\n" + "\n".join(row["printed"]).strip("\n") + "\n```"
 
 
 class _Cells(string.Formatter):
+    def format(self, form, **row):
+        """Empty where the figure is None."""
+        fields = (field for _, field, *_ in self.parse(form) if field)
+        is_empty = any(self.get_field(field, (), row)[0] is None for field in fields)
+        return "" if is_empty else super().format(form, **row)
+
     def format_field(self, value, spec):
         if isinstance(value, list):
             return ", ".join(e if isinstance(e, str) else f"{e:.2f}" for e in value) or "None"
         return format(value, spec)
-
-
-def _cell(form, row):
-    """Empty where the row lacks the figure."""
-    try:
-        return _Cells().format(form, **row)
-    except (KeyError, TypeError):
-        return ""
 
 
 def _origins(rows):

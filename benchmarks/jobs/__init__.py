@@ -1,6 +1,5 @@
 """Models inside programs. Each job's `measure()` returns what `compared` makes of its models."""
 
-import logging
 import shlex
 import shutil
 import subprocess
@@ -8,8 +7,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from onnx import TensorProto
-from onnxruntime.quantization import quantize_dynamic
 
 from benchmarks.harness import headline
 from benchmarks.sessions import cores, speedups
@@ -44,21 +41,6 @@ def compared(run, original, peer, score, feed):
         "scores": [float(score(model)) for model in models],
         "megabytes": [model.stat().st_size / 1e6 for model in models],
     }
-
-
-def dynamic_int8(model, output, excluded=()):
-    """ONNX Runtime's own, with the 7-bit weights that are right on every CPU."""
-    logging.disable(logging.WARNING)
-    quantize_dynamic(
-        model,
-        output,
-        ["MatMul", "Gemm", "Gather", "Attention"],
-        per_channel=True,
-        reduce_range=True,
-        nodes_to_exclude=list(excluded),
-        extra_options={"DefaultTensorType": TensorProto.FLOAT},
-    )
-    return output
 
 
 def feeds_in(recording):

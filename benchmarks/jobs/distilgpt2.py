@@ -6,7 +6,8 @@ import subprocess
 import numpy as np
 
 from benchmarks.harness import compress, folder
-from benchmarks.jobs import compared, dynamic_int8, feeds_in, judged_by, program, record
+from benchmarks.jobs import compared, feeds_in, judged_by, program, record
+from benchmarks.peers.stock_int8 import dynamic_int8
 from benchmarks.sources import need
 
 MAX_DROP = 3

@@ -1,7 +1,8 @@
 """all-MiniLM-L6-v2 in an eighth of its file, scored on STS-B's development set."""
 
 from benchmarks.harness import folder
-from benchmarks.jobs import compared, dynamic_int8
+from benchmarks.jobs import compared
+from benchmarks.peers.stock_int8 import dynamic_int8
 from benchmarks.subjects import subject_named
 
 

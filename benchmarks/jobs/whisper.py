@@ -5,7 +5,8 @@ import subprocess
 import onnx
 
 from benchmarks.harness import compress, folder
-from benchmarks.jobs import compared, dynamic_int8, feeds_in, judged_by, program, record
+from benchmarks.jobs import compared, feeds_in, judged_by, program, record
+from benchmarks.peers.stock_int8 import dynamic_int8
 from benchmarks.sources import need, need_package
 
 MAX_DROP = 4

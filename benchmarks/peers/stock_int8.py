@@ -4,6 +4,7 @@ import itertools
 import logging
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import onnx
@@ -42,6 +43,21 @@ def variants(subject, folder, only=None):
         yield output
 
 
+def dynamic_int8(model, output, excluded=(), by_channel=True):
+    """Convolutions stay float, since their dynamic kernel, ConvInteger, is slower."""
+    logging.disable(logging.WARNING)
+    quantization.quantize_dynamic(
+        model,
+        output,
+        ["MatMul", "Gemm", "Gather", "Attention", "EmbedLayerNormalization"],
+        per_channel=by_channel,
+        reduce_range=True,
+        nodes_to_exclude=list(excluded),
+        extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
+    )
+    return output
+
+
 def is_transformer(subject):
     operators = [node.op_type for node in onnx.load(subject.model).graph.node]
     return operators.count("MatMul") > operators.count("Conv")
@@ -65,7 +81,6 @@ def require_integer_kernels(model, excluded):
 
 
 def _dynamic(subject, folder):
-    """A patch embedding stays float, since its dynamic kernel, ConvInteger, is slower."""
     convolutions = [n.name for n in onnx.load(subject.model).graph.node if n.op_type == "Conv"]
     if not (fused := folder / "fused.onnx").exists():
         kind = "vit" if convolutions else "bert"
@@ -73,17 +88,7 @@ def _dynamic(subject, folder):
     for (name, source), by_channel in itertools.product(
         {"plain": subject.model, "fused": fused}.items(), (False, True)
     ):
-
-        def write(output, source=source, by_channel=by_channel):
-            quantization.quantize_dynamic(
-                source,
-                output,
-                per_channel=by_channel,
-                reduce_range=True,
-                nodes_to_exclude=convolutions,
-                extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
-            )
-
+        write = partial(dynamic_int8, source, by_channel=by_channel)
         yield f"dynamic-{name}-{'channel' if by_channel else 'tensor'}", write, convolutions
 
 

@@ -108,6 +108,7 @@ class _Lines:
 def watching() -> Iterator[Progress]:
     screen = console(stderr=True)
     handler = _Messages(screen)
+    level = trial_logger.level
     trial_logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
@@ -125,3 +126,4 @@ def watching() -> Iterator[Progress]:
             yield _Lines()
     finally:
         logger.removeHandler(handler)
+        trial_logger.setLevel(level)

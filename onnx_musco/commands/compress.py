@@ -81,7 +81,7 @@ def run_compress(
         checkpoint = open_checkpoint(setup)
         meant = old_checkpoints.options_as_meant(options, checkpoint)
         old_checkpoints.convert(checkpoint, reference.network, options)
-        context = context_for(setup, request, meant, scratch, checkpoint, fine_tune)
+        context = context_for(setup, plan, request, meant, scratch, checkpoint, fine_tune)
         applier = applier_for(context, plan, checkpoint)
         give_warnings(setup)
         if options.max_drop is not None:

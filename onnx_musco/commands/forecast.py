@@ -26,7 +26,7 @@ _TIMING_SECONDS = 1.0
 
 def forecast(setup: Setup, options: Options, scratch: Path) -> list[dict[str, Any]]:
     reference, network = setup.reference, setup.reference.network
-    context = context_for(setup, Request(), options, scratch, Checkpoint())
+    context = context_for(setup, Recipe(), Request(), options, scratch, Checkpoint())
     applier = applier_for(context, Recipe(), Checkpoint())
     costs = MacCosts(
         network, reference.tensors, count_macs(reference.given, reference.given_tensors)

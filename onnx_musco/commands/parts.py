@@ -16,6 +16,7 @@ from onnx_musco.techniques.drop.technique import Drop
 from onnx_musco.techniques.factorize.step import Factorize
 from onnx_musco.techniques.patterns import LayerPatterns
 from onnx_musco.techniques.prune.technique import Prune
+from onnx_musco.techniques.quantize.technique import Quantize
 from onnx_musco.techniques.scope import Request, find_scope
 from onnx_musco.techniques.table import TECHNIQUES
 from onnx_musco.techniques.technique import Context
@@ -51,6 +52,7 @@ def requested(options: Options, given: Network) -> tuple[Recipe, Request]:
 
 def context_for(
     setup: Setup,
+    plan: Recipe,
     request: Request,
     options: Options,
     scratch: Path,
@@ -60,7 +62,7 @@ def context_for(
     reference, kind = setup.reference, setup.reference.sample_kind
     scope = find_scope(reference.network, reference.tensors, request, options, kind == "real")
     fits_data, layers = options.fit == "data" and kind != "noise", scope.selection.layers
-    quantizes = bool(options.quantize)
+    quantizes = bool(options.quantize or plan.all(Quantize))
     factorizer = Factorizer(reference, layers, fits_data, scratch, checkpoint.lasting, quantizes)
     tuner = _tuner(reference, options, own)
     return Context(reference, setup.deployment, options, scope, factorizer, tuner)

@@ -110,7 +110,7 @@ class Schedule:
         if self._seconds is None:
             return
         if is_late := self._elapsed() > _LATE * self._seconds:
-            warn("the run is over --time, since it always finishes a first model")
+            warn("the run is over --time, since it stops only between steps, once it has a model")
         if cut_off or is_late:
             minutes = math.ceil((self._elapsed() + self._left(self._most)) / 60)
             warn(f"--time cut the search short; about {minutes}m would let it finish")

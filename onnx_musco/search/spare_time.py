@@ -72,10 +72,6 @@ class SpareTime:
         """Train it at the resolution that it will work at, and judge it. None if it is the same."""
         self._allow_the_rest()
         first = [step for step in candidate.last_steps if isinstance(step, Downscale)]
-        # A detector's teacher is downscaled too, so that step alone leaves it nothing to learn.
-        is_own_teacher = not first or self.trials.scored[candidate.recipe].score.rescaled
-        if is_own_teacher and not candidate.fitted.recipe.steps:
-            return None
         rest = tuple(step for step in candidate.last_steps if step not in first)
         fitted = self.applier.apply(candidate.fitted, *first, FineTune(share))
         if (trained := Candidate(fitted, rest, self.applier)).recipe == candidate.recipe:

@@ -77,9 +77,9 @@ class Problem:
 
         shapes = map(data.source.shapes, data.indices[:_MEASURED_SAMPLES])
         lengths = [sum(map(math.prod, each)) or 1 for each in shapes]
-        macs, scale = count_macs(self.network, self.tensors), float(np.mean(lengths)) / lengths[0]
-        self.cut = count_macs(reference.network, reference.tensors) / max(macs, 1)
-        self.macs = scale * macs
+        scale = float(np.mean(lengths)) / lengths[0]
+        self.cut = cut_of(reference, student)
+        self.macs = scale * count_macs(self.network, self.tensors)
         self.target_bytes = scale * sum(4 * self.tensors[n].size for n in objective.compared)
 
     def start(self) -> dict[str, Array]:
@@ -90,6 +90,12 @@ class Problem:
         feed = feed_for(self.network, batch.feed)
         wanted = self._teacher.run(None if variation is None else (variation, batch.members), feed)
         return feed | self.objective.targets(wanted, batch, len(batch.members) * self.rows_a_sample)
+
+
+def cut_of(reference: Reference, student: Network) -> float:
+    """In MACs."""
+    macs = count_macs(student, probe(student, feed_for(student, reference.data.sample(0))))
+    return count_macs(reference.network, reference.tensors) / max(macs, 1)
 
 
 def _trained_tensors(network: Network, every_layer: bool) -> dict[str, float]:

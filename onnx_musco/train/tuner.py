@@ -20,7 +20,7 @@ from onnx_musco.inputs.reference import Reference
 from onnx_musco.runtime.session import RuntimeFailure
 from onnx_musco.train.learners import Learners
 from onnx_musco.train.ort_backend import Backend, OrtBackend
-from onnx_musco.train.problem import Problem
+from onnx_musco.train.problem import Problem, cut_of
 from onnx_musco.train.trainer import WORTHWHILE_GAIN, Effort, Trainer
 from onnx_musco.train.training_backend import TrainingBackend, training_python
 
@@ -111,9 +111,9 @@ class Tuner:
         reference, options = teacher or self._reference, self._options
         named = isinstance(options, Options) and (options.include or options.exclude)
         try:
-            problem = Problem(reference, network, options.label_weight, bool(teacher and not named))
-            if problem.cut < self._least_cut:
+            if self._least_cut and cut_of(reference, network) < self._least_cut:
                 return network, None
+            problem = Problem(reference, network, options.label_weight, bool(teacher and not named))
             with closing(Learners(problem, BACKENDS[options.backend])) as learners:
                 parts = reference, problem, learners, effort, checkpoint
                 weights, state = Trainer(*parts).run()

@@ -5,6 +5,7 @@ import functools
 import pytest
 
 from onnx_musco import InputError, compress
+from onnx_musco.calibrate import factorizer
 from onnx_musco.graph.find import find_layers
 from tests import graphs
 from tests.graphs import images, small_cnn
@@ -67,3 +68,10 @@ def test_a_wrong_recipe_is_refused_before_it_claims_the_workdir(recipe, message,
     with pytest.raises(InputError, match=message):
         replay({"recipe": recipe}, workdir=tmp_path / "state")
     assert not list(tmp_path.glob("state/*"))
+
+
+def test_a_plan_that_quantizes_gets_the_chains_that_the_option_gets(monkeypatch):
+    monkeypatch.setattr(factorizer, "_INT8_NOISE", 0.1)
+    chain = {"step": "factorize", **graphs.plan(conv2=("cp3", 40))}
+    by_plan = replay({"recipe": [chain, {"step": "quantize"}]}).model
+    assert by_plan == replay({"recipe": [chain]}, quantize="int8").model

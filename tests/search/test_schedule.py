@@ -14,6 +14,8 @@ from onnx_musco.search import search
 from onnx_musco.search.schedule import Schedule, Stage
 from tests import graphs
 from tests.search.test_fastest import fastest, is_int8, redundant_cnn, samples
+from tests.techniques.downscale import models
+from tests.techniques.downscale.test_technique import plain_images, plan
 
 ESTIMATES = {Stage.LEVELS: 10, Stage.SURVEY: 20, Stage.FIT: 60, Stage.JUDGE: 5, Stage.DELIVERY: 3}
 SECONDS_A_REPORT = {
@@ -150,3 +152,20 @@ def test_with_a_deadline_the_whole_run_is_that_long(now):
 def test_a_time_that_makes_no_sense_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         compress(redundant_cnn(), samples(), **options)
+
+
+@pytest.mark.parametrize("seconds", [None, "10m"])
+def test_only_spare_time_goes_to_fits_after_a_size_that_uses_up_the_limit(now, work, seconds):
+    options = {"target": "latency=max", "max_drop": 38, "task": "other", "epochs": 0}
+    model, images = graphs.small_cnn(size=16), plain_images(30)
+    options |= {"reduce": "resolution,ranks", "method": "svd"}
+    report = compress(model, images, time=seconds, progress=work, **options).report
+    assert any(step.params_cut > 1 for step in report.steps) == bool(seconds)
+    assert report.goal_met
+
+
+def test_a_detector_that_is_only_downscaled_is_its_own_teacher_and_is_not_trained(now, work):
+    model, images = models.detector((64, 64)), models.pictures((64, 64), 12)
+    report = compress(model, images, plan=plan(), time="10m", progress=work).report
+    assert [entry["step"] for entry in report.recipe] == ["downscale"]
+    assert now[0] < 100

@@ -65,7 +65,7 @@ def find_blocks(network: Network, tensors: Tensors) -> Blocks:
     attentions = {n.output[0]: _keys(flow, n) for n in needed.nodes if _attends(flow, n)}
     merges = _merges(flow, needed, attentions)
     if not merges:
-        raise NotMergeable("no attention is followed by a tensor that holds all tokens")
+        raise NotMergeable("no block passes all its tokens on to a later one, as one tensor")
     return Blocks(flow, protected, attentions, merges)
 
 
