@@ -3,7 +3,7 @@
 import csv
 import gzip
 import shutil
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import tokenizers
@@ -32,13 +32,14 @@ class Subject:
         return compress(f"{self.name}-{label}", self.model, *given)
 
     def score(self, model, part=slice(None)):
-        return float(self.rated(self.truth[part], self.all_answers(model)[part]))
+        return float(self.rated(self.truth[part], self.kept_answers(model, part)))
 
     def lost(self, model, part=slice(None)):
         return self.score(self.model, part) - self.score(model, part)
 
-    def all_answers(self, model):
-        return remembered(self.name, self.answers, model)
+    def kept_answers(self, model, part=slice(None)):
+        name = self.name if part == slice(None) else f"{self.name}-fresh"
+        return remembered(name, partial(self.answers, part=part), model)
 
     def judged(self):
         """Flags with labelled samples for a run to choose by."""
@@ -64,8 +65,8 @@ class Detector(Subject):
         self._detector, self._images = detector, sorted(need("coco-val").iterdir())
         self.truth = detectors.yolo_labels(self._images, need("coco-val-labels"))
 
-    def answers(self, model):
-        return self._detector.detect(model, self._images)
+    def answers(self, model, part):
+        return self._detector.detect(model, self._images[part])
 
     def fitting_feeds(self):
         paths = sorted(self.samples.iterdir())
@@ -90,9 +91,9 @@ class Classifier(Subject):
         pixels = (np.float32(image) / 255 - self._mean) / self._std
         return {self.input_name: pixels.transpose(2, 0, 1)[None]}
 
-    def answers(self, model):
+    def answers(self, model, part):
         running = session(model)
-        return [running.run(None, self._feed(path))[0][0] for path in self._images]
+        return [running.run(None, self._feed(path))[0][0] for path in self._images[part]]
 
     def fitting_feeds(self):
         return map(self._feed, sorted(self.samples.iterdir())[::15])
@@ -127,9 +128,9 @@ class Fashion(Subject):
         packed = (need("fashion-mnist") / f"{name}-ubyte.gz").read_bytes()
         return np.frombuffer(gzip.decompress(packed), np.uint8, offset=header)
 
-    def answers(self, model):
-        running, parts = session(model), np.split(np.float32(self._images), 500)
-        return np.concatenate([running.run(None, {self.input_name: part})[0] for part in parts])
+    def answers(self, model, part):
+        running, batches = session(model), np.array_split(np.float32(self._images[part]), 500)
+        return np.concatenate([running.run(None, {self.input_name: each})[0] for each in batches])
 
     def feed(self):
         return {self.input_name: np.float32(self._images[:1])}
@@ -182,9 +183,9 @@ class Embedder(Text):
     def rated(scores, cosines):
         return 100 * spearmanr(cosines, scores)[0]
 
-    def answers(self, model):
+    def answers(self, model, part):
         running, cosines = session(model), []
-        for row in csv.reader(self._lines):
+        for row in csv.reader(self._lines[part]):
             first, second = (self._run(running, text).mean(axis=0) for text in row[:2])
             cosines.append(first @ second / np.linalg.norm(first) / np.linalg.norm(second))
         return cosines
@@ -195,9 +196,9 @@ class Sentiment(Text):
     def truth(self):
         return [int(line.split("\t")[1]) for line in self._lines]
 
-    def answers(self, model):
+    def answers(self, model, part):
         running = session(model)
-        return [self._run(running, line.split("\t")[0]) for line in self._lines]
+        return [self._run(running, line.split("\t")[0]) for line in self._lines[part]]
 
 
 class Denoiser(Subject):
@@ -225,9 +226,9 @@ class Denoiser(Subject):
         errors = [np.mean(np.square(got.clip(0, 1) - true)) for true, got in zip(clean, restored)]
         return np.mean(-10 * np.log10(errors))
 
-    def answers(self, model):
-        running = session(model)
-        return [running.run(None, {self.input_name: self._noisy(each)})[0] for each in self.truth]
+    def answers(self, model, part):
+        running, noisy = session(model), map(self._noisy, self.truth[part])
+        return [running.run(None, {self.input_name: each})[0] for each in noisy]
 
     def feed(self):
         return {self.input_name: self.truth[0]}

@@ -84,7 +84,7 @@ def ladder(case, subject):
     flags = ["--workdir", folder(f"{subject.name}-ladder"), "--resume", "--epochs", 0, *case.flags]
     runs = [subject.compress("rung", *flags, "--target", f"macs={cut}") for cut in case.cuts]
     models = [subject.model, *(run.output for run in runs)]
-    first, *answers = map(subject.all_answers, models)
+    first, *answers = map(subject.kept_answers, models)
     return Rung(1, 1, first), [
         Rung(*each, run.score["output_error"])
         for *each, run in zip(case.cuts, speedups(models, subject.feed()), answers, runs)
