@@ -61,7 +61,7 @@ def measure(name, rule, cut, seconds, seeds):
 
 
 ROWS = {
-    f"{rule}-{cut}": partial(measure, "fashion", rule, cut, 60, 3)
+    f"{rule}-{cut}": partial(measure, "fashion", rule, cut, 30, 3)
     for rule in RULES
     for cut in (8, 16)
-} | {"minilm": partial(measure, "minilm", "budget", 8, 240, 1)}
+} | {"minilm": partial(measure, "minilm", "budget", 8, 120, 1)}
