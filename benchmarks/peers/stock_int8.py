@@ -13,6 +13,11 @@ from onnxruntime import quantization
 from onnxruntime.quantization import CalibrationMethod, QuantFormat, QuantType
 from onnxruntime.transformers.optimizer import optimize_model
 
+from onnx_musco.runtime.machine import describe_machine
+from onnx_musco.runtime.providers import Device
+
+# Without VNNI, its 8-bit weights overflow. With it they count, though ours are right on both.
+BITS = 8 if "vnni" in describe_machine(Device())["vector_units"] else 7
 # A histogram holds every activation of its samples in memory.
 SAMPLES = {CalibrationMethod.MinMax: 128, CalibrationMethod.Percentile: 16}
 FLOAT_OPERATORS = ("Conv", "FusedConv", "BatchNormalization")
@@ -27,14 +32,12 @@ class Reader(quantization.CalibrationDataReader):
 
 
 def variants(subject, folder, only=None):
-    """Writes a model for each setting, or for the `only` one named.
-
-    Weights have 7 bits, its only way to be right on every CPU, as our default files are.
-    """
+    """Writes a model for each setting, or for the `only` one named."""
     logging.disable(logging.WARNING)
     folder.mkdir(exist_ok=True)
     settings = _dynamic if is_transformer(subject) else _static
-    for name, write, excluded in settings(subject, folder):
+    for setting, write, excluded in settings(subject, folder):
+        name = f"{setting}-{BITS}-bits"
         if only not in (None, name):
             continue
         if not (output := folder / f"{name}.onnx").exists():
@@ -51,7 +54,7 @@ def dynamic_int8(model, output, excluded=(), by_channel=True):
         output,
         ["MatMul", "Gemm", "Gather", "Attention", "EmbedLayerNormalization"],
         per_channel=by_channel,
-        reduce_range=True,
+        reduce_range=BITS == 7,
         nodes_to_exclude=list(excluded),
         extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
     )
@@ -109,7 +112,7 @@ def _static(subject, folder):
                 Reader(itertools.islice(subject.fitting_feeds(), SAMPLES[method])),
                 form,
                 per_channel=True,
-                reduce_range=True,
+                reduce_range=BITS == 7,
                 activation_type=QuantType.QUInt8,
                 nodes_to_exclude=head,
                 calibrate_method=method,
