@@ -35,26 +35,40 @@ class SpareTime:
             self._allow_the_rest()
             if not self.tuner.has_time_left():
                 return
-            if (missed := self._near_miss(reach)) is None:
+            # Some have nothing to learn, as a detector that is only downscaled.
+            for missed in self._near_misses(reach):
+                if trained := self._train(missed, share):
+                    reach = self._used(missed) / max(self._used(trained), 0.5)
+                    break
+            else:
                 if winner := self.trials.best or self.trials.unproven:
                     self._train(winner, 1.0)
                 return
-            if (trained := self._train(missed, share)) is None:
-                return
-            reach = self._used(missed) / max(self._used(trained), 0.5)
 
     def _allow_the_rest(self) -> None:
         """Of `--time`. The tuner itself keeps count of `--train-time`."""
         if self.schedule.has_deadline:
             self.tuner.allow(self.schedule.left() - self.schedule.expected(Stage.JUDGE))
 
-    def _near_miss(self, reach: float) -> Candidate | None:
-        """The candidate that would win, if training brought all that are in reach within it."""
+    def _wants_more(self) -> bool:
         goal, winner = self.trials.goal, self.trials.winner
         is_met = winner and goal.is_met_by(winner.trial)
-        if is_met or not (goal.binding_limit and self.trials.keeps_missed):
-            return None
-        self.try_bolder(reach)
+        return bool(not is_met and goal.binding_limit and self.trials.keeps_missed)
+
+    def _climb(self, reach: float) -> None:
+        """A bolder candidate may hold the limit untrained, and then there is room for another."""
+        while self._wants_more():
+            best = self.trials.best
+            self.try_bolder(reach)
+            if self.trials.best is best:
+                return
+
+    def _near_misses(self, reach: float) -> list[Candidate]:
+        """Those that would win if training brought them within the limit, the best first."""
+        self._climb(reach)
+        if not self._wants_more():
+            return []
+        measure, winner = self.trials.goal.measure, self.trials.winner
         latest = {each.recipe.untrained(): each for each in self.trials.missed}
         near = (
             each
@@ -63,7 +77,7 @@ class SpareTime:
             and (winner is None or each.recipe.untrained() != winner.recipe.untrained())
             and self.trials.could_win(each)
         )
-        return max(near, key=lambda each: self.trials.gain(each).cut(goal.measure), default=None)
+        return sorted(near, key=lambda each: -self.trials.gain(each).cut(measure))
 
     def _used(self, candidate: Candidate) -> float:
         return fraction_used(self.trials.goal.limit, self.trials.scored[candidate.recipe])

@@ -10,8 +10,10 @@ from onnx_musco import InputError, compress
 from onnx_musco.algebra.covariance import PatchMoments
 from onnx_musco.cli import terminal
 from onnx_musco.events import LONGEST_RUN, WHOLE_RUN
-from onnx_musco.search import search
+from onnx_musco.search import next_cut, search
+from onnx_musco.search.next_cut import CutSearch
 from onnx_musco.search.schedule import Schedule, Stage
+from onnx_musco.techniques.finetune import FineTuning
 from tests import graphs
 from tests.search.test_fastest import fastest, is_int8, redundant_cnn, samples
 from tests.techniques.downscale import models
@@ -109,15 +111,42 @@ def test_a_short_time_still_gives_the_target_from_fewer_rows(now, work, monkeypa
     assert counts[0] < counts[1]
 
 
-def test_spare_time_trains_a_rung_that_the_fit_alone_could_not_hold(now, work):
+def with_room_for_training(work):
     """A fit to the weights alone ignores that some channels are far weaker, which training sees."""
     data = samples() * np.geomspace(1, 0.05, 32, dtype=np.float32)[:, None, None]
     options = {"target": "latency=max", "max_drop": 19, "fit": "weights", "task": "other"}
-    report = compress(redundant_cnn(), data, time="15m", progress=work, **options).report
+    return compress(redundant_cnn(), data, time="15m", progress=work, **options).report
+
+
+def test_spare_time_trains_a_rung_that_the_fit_alone_could_not_hold(now, work):
+    report = with_room_for_training(work)
     assert 0.95 * 900 < now[0] <= 1.05 * 900
     fitted = next(step for step in report.steps if step.speedup == report.speedup.value)
     assert fitted.score.drop.value > 19 > report.after.score.drop.high
     assert report.stop.startswith("--time is spent")
+
+
+def test_the_time_is_used_though_the_best_near_miss_has_nothing_to_learn(now, work, monkeypatch):
+    apply, learns = FineTuning.apply, iter([False])
+
+    def all_but_the_first(self, step, draft, checkpoint):
+        is_skipped = self.context.tuner.has_time_left() and not next(learns, True)
+        return draft if is_skipped else apply(self, step, draft, checkpoint)
+
+    monkeypatch.setattr(FineTuning, "apply", all_but_the_first)
+    monkeypatch.setitem(SECONDS_A_REPORT, "Fine-tuning", 36)
+    report = with_room_for_training(work)
+    assert 0.95 * 900 < now[0] <= 1.05 * 900
+    assert any(step.training for step in report.steps)
+
+
+def test_spare_time_climbs_on_while_bolder_fits_hold_the_limit(now, work, monkeypatch):
+    monkeypatch.setattr(CutSearch, "next_cut", lambda _: None)
+    monkeypatch.setattr(next_cut, "_LONGEST_STRIDE", 1.3)
+    options = {"target": "latency=max", "max_drop": 60, "task": "other", "method": "svd"}
+    report = compress(redundant_cnn(), samples(), time="12m", progress=work, **options).report
+    fitted = [step.speedup for step in report.steps if not step.training]
+    assert len(fitted) > 1 and report.speedup.value > fitted[0]
 
 
 @pytest.mark.parametrize(
