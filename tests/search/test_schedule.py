@@ -134,7 +134,7 @@ def test_the_time_is_used_though_the_best_near_miss_has_nothing_to_learn(now, wo
         return draft if is_skipped else apply(self, step, draft, checkpoint)
 
     monkeypatch.setattr(FineTuning, "apply", all_but_the_first)
-    monkeypatch.setitem(SECONDS_A_REPORT, "Fine-tuning", 36)
+    monkeypatch.setitem(SECONDS_A_REPORT, "Fine-tuning", 20)
     report = with_room_for_training(work)
     assert 0.95 * 900 < now[0] <= 1.05 * 900
     assert any(step.training for step in report.steps)
