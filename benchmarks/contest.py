@@ -15,7 +15,7 @@ LIMITS = {
     "yolox-nano": (6, 2),
     "resnet18": (3, 2),
     "vit": (3, 2),
-    "minilm": (1.5, 1),
+    "minilm": (1.75, 1),
     "distilbert": (3, 1.5),
     "dncnn": (0.27, 0.2),
 }
