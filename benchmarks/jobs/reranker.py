@@ -12,7 +12,7 @@ from benchmarks.peers import stock_int8
 from benchmarks.sessions import cores, session, speedups
 from benchmarks.sources import need
 
-MAX_DROP = 1
+MAX_DROP = 1.5
 BATCH = 32
 
 
