@@ -110,7 +110,7 @@ LAYOUTS = {
             _MODEL,
             _LIMIT,
             ("Speed-up", "{speedup:.2f}×"),
-            ("Lost on images of one person", "{lost_on_labelled:.2f}"),
+            ("Lost on the labelled images", "{lost_on_labelled:.2f}"),
             ("Lost on all kinds", "{lost:.2f}"),
             ("Steps", "{steps}"),
         ]
