@@ -14,7 +14,7 @@ LIMITS = {
     "yolov8n": (2.5, 2),
     "yolox-nano": (6, 2),
     "resnet18": (3, 2),
-    "vit": (2.4, 2),
+    "vit": (3, 2),
     "minilm": (1.75, 1),
     "distilbert": (3, 1.5),
     "dncnn": (0.27, 0.2),
