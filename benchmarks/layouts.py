@@ -108,8 +108,7 @@ LAYOUTS = {
     "mismatch": {
         "mismatch": [
             _MODEL,
-            _LIMIT,
-            ("Speed-up", "{speedup:.2f}×"),
+            ("MAC cut", "{macs_cut:.2f}"),
             ("Lost on the labelled images", "{lost_on_labelled:.2f}"),
             ("Lost on all kinds", "{lost:.2f}"),
             ("Steps", "{steps}"),

@@ -1,21 +1,20 @@
-"""What `--max-drop` is worth where the labelled samples are unlike the fresh ones."""
+"""What a measured loss is worth where the labelled samples are unlike the fresh ones."""
 
-from benchmarks.harness import headline
-from benchmarks.sessions import speedups
+from functools import partial
+
 from benchmarks.subjects import subject_named
 
-MAX_DROP = 3
 
-
-def measure():
+def measure(technique, cut):
     subject = subject_named("yolox-nano")
-    run = subject.compress("mismatch", *subject.judged(), *headline(MAX_DROP))
+    goal = "--reduce", technique, "--target", f"macs={cut}", "--epochs", 0
+    run = subject.compress("mismatch", *subject.judged(), *goal)
     return run.facts | {
-        "max_drop": MAX_DROP,
+        "model": subject.name,
+        "macs_cut": run.macs_cut,
         "lost_on_labelled": run.score["drop"]["value"],
-        "speedup": speedups([subject.model, run.output], subject.feed())[0],
         "lost": subject.lost(run.output),
     }
 
 
-ROWS = {"yolox-nano": measure}
+ROWS = {"ranks": partial(measure, "ranks", 1.2), "resolution": partial(measure, "resolution", 1.4)}
